@@ -1,0 +1,3 @@
+name: none
+recenter: null
+supervised: null

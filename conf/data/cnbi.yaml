@@ -1,0 +1,11 @@
+# BioSig MAT files in the paradigm of Jana et al. The sources disagree on which code is the left hand.
+defaults: [files, _self_]
+
+subject_folders: subject-*
+calibration: offline-*.mat
+preset:
+  online: {online1: online1-*.mat, online2: online2-*.mat}
+  classes: {task769: 7691, task770: 7701}
+window: [0, 2]
+end_markers: [7692, 7702, 7693, 7703]
+unit: uV

@@ -1,0 +1,9 @@
+# Any set of MOABB. The window counts from the start of the set's task interval.
+defaults: [files, _self_]
+
+source: mibci.data.public:Moabb
+name: null  # a class in moabb.datasets
+arguments: null  # for that class
+preset:
+  classes: {left: left_hand, right: right_hand}
+rest_marker: rest

@@ -1,0 +1,8 @@
+# @package _global_
+defaults: [{head: lda}, _self_]
+
+model:
+  name: csp
+  _target_: mibci.layers.CSP
+  n_filters: 3  # for each class
+  shrinkage: 0.0

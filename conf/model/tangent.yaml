@@ -1,0 +1,9 @@
+# @package _global_
+defaults: [{head: logistic}, _self_]
+
+model:
+  name: tangent
+  _target_: mibci.layers.tangent.TangentSpace
+  shrinkage: 0.01
+preprocess:
+  band: [8, 30]

@@ -1,0 +1,1 @@
+"""Recordings -> blocks and trials; the simulator; the datamodule."""

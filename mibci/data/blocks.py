@@ -1,0 +1,97 @@
+"""A subject's data once read: blocks of signal at the working rate, and where their windows end."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from torch import Tensor
+
+CALIBRATION = "calibration"
+# One row for each window. `onset` and `end_sample` count the file's own samples, `end` those at the working rate.
+WINDOW = np.dtype([(name, np.int64) for name in ("segment", "trial", "label", "onset", "end_sample", "end")])
+
+
+@dataclass(frozen=True)
+class Block:
+    """One file, or one phase of a file.
+
+    signal: (segments, channels, samples), volts, at the working rate. sfreq: the file's own rate.
+    windows: WINDOW rows in time order. left_out: the number of trials that were, by reason.
+    """
+
+    name: str
+    session: str
+    sfreq: float
+    signal: Tensor
+    windows: np.ndarray
+    epoched: bool = False
+    left_out: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def n_trials(self) -> int:
+        return len(np.unique(self.windows["trial"]))
+
+    def select(self, keep: np.ndarray, reason: str | None = None) -> "Block":
+        """The same signal with only some windows. With a `reason`, trials that lose all theirs are counted."""
+        block = replace(self, windows=self.windows[keep])
+        if reason is None:
+            return block
+        return replace(block, left_out=self.left_out + Counter({reason: self.n_trials - block.n_trials}))
+
+
+def select_windows(blocks: list[Block], keep: np.ndarray, reason: str | None = None) -> list[Block]:
+    """`Block.select` with one mask over the windows of all blocks."""
+    parts = np.split(keep, np.cumsum([len(block.windows) for block in blocks])[:-1])
+    return [block.select(part, reason) for block, part in zip(blocks, parts, strict=True)]
+
+
+@dataclass(frozen=True)
+class WindowIndex:
+    """The windows of several blocks as flat arrays. `groups` numbers the trials across blocks, in time order."""
+
+    blocks: list[Block]
+    rows: np.ndarray
+    runs: np.ndarray
+    groups: np.ndarray
+
+    @classmethod
+    def of(cls, blocks: list[Block]) -> "WindowIndex":
+        rows = np.concatenate([block.windows for block in blocks])
+        runs = np.repeat(np.arange(len(blocks)), [len(block.windows) for block in blocks])
+        groups = np.unique(runs * (rows["trial"].max(initial=0) + 1) + rows["trial"], return_inverse=True)[1]
+        return cls(blocks, rows, runs, groups)
+
+    @property
+    def labels(self) -> np.ndarray:
+        return np.ascontiguousarray(self.rows["label"])
+
+    @property
+    def sessions(self) -> np.ndarray:
+        return np.array([block.session for block in self.blocks])[self.runs]
+
+    @property
+    def seconds_since_cue(self) -> np.ndarray:
+        rates = np.array([block.sfreq for block in self.blocks])[self.runs]
+        return (self.rows["end_sample"] - self.rows["onset"]) / rates
+
+    @property
+    def ends_trial(self) -> np.ndarray:
+        """True for each trial's last window."""
+        last = np.zeros(len(self.groups), dtype=bool)
+        last[len(last) - 1 - np.unique(self.groups[::-1], return_index=True)[1]] = True
+        return last
+
+
+@dataclass
+class Subject:
+    """sfreq: the working rate. amplitude: the calibration's typical RMS at 5-35 Hz, in volts."""
+
+    name: str
+    ch_names: list[str]
+    classes: list[str]
+    sfreq: float
+    n_times: int
+    amplitude: float
+    calibration: list[Block]
+    online: list[Block]
+    notes: list[str]

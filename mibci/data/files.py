@@ -1,0 +1,93 @@
+"""`data=files`: folders of recordings, found by globs."""
+
+import glob
+from collections.abc import Mapping
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+from mibci.data.blocks import CALIBRATION
+from mibci.data.reduce import content_hash
+from mibci.data.sources import ONLINE, Run, Source
+from mibci.errors import MibciError
+from mibci.io.read import read_recording
+from mibci.io.recording import ReadOptions
+from mibci.storage import natural_key
+
+# Companions of a recording that a wide glob such as `run-1*` also matches.
+_COMPANIONS = (".json", ".eeg", ".vmrk", ".fdt", "_events.tsv", "_channels.tsv")
+
+
+def _expand(pattern: str, root: Path | None = None) -> list[Path]:
+    literal = (root or Path()) / pattern
+    matches = [pattern] if literal.exists() else glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
+    return [(root or Path()) / match for match in sorted(matches, key=natural_key)]
+
+
+class FileSource(Source):
+    @cached_property
+    def folders(self) -> dict[str, Path]:
+        if self.data["root"] is None:
+            raise MibciError("Set data.root to the folder with the recordings, or to a glob with a folder per subject.")
+        root = Path(str(self.data["root"])).expanduser()
+        pattern = root
+        if (nested := self.data["subject_folders"]) and any(path.is_dir() for path in _expand(str(root / nested))):
+            pattern = root / nested
+        folders = [path for path in _expand(str(pattern)) if path.is_dir()]
+        if not folders:
+            raise MibciError(f"No folder matches data.root={root}. Check the path; it is relative to {Path.cwd()}.")
+        if pattern.is_dir():
+            return {next(part for part in reversed(pattern.resolve().parts) if part != "eeg"): pattern}
+        wild = [at for at, part in enumerate(pattern.parts) if glob.has_magic(part)]
+        names = ["_".join(folder.parts[at] for at in wild if at < len(folder.parts)) for folder in folders]
+        if len(set(names)) < len(names):
+            raise MibciError(f"data.root={root} gives two subjects the same name. Use * rather than **.")
+        return dict(zip(names, folders, strict=True))
+
+    def subjects(self) -> list[str]:
+        return list(self.folders)
+
+    def runs(self, subject: str) -> list[Run]:
+        online = self.data["online"]
+        sessions = online if isinstance(online, Mapping) else {} if online is None else {ONLINE: online}
+        if CALIBRATION in sessions:
+            raise MibciError(f"An online session cannot be called {CALIBRATION}. Rename it in data.online.")
+        files = [(CALIBRATION, path) for path in self._find(subject, "data.calibration", self.data["calibration"])]
+        for session, patterns in sessions.items():
+            files += [(str(session), path) for path in self._find(subject, "data.online", patterns)]
+        _refuse_repeats(files)
+        options = ReadOptions.from_config(self.data)
+        return [Run(session, partial(read_recording, path, options)) for session, path in files]
+
+    def _find(self, subject: str, key: str, patterns: Any) -> list[Path]:
+        folder = self.folders[subject]
+        if patterns is None:
+            raise MibciError(f"Set {key} to a glob, or a list of globs, under data.root.")
+        found: list[Path] = []
+        for pattern in map(str, patterns if isinstance(patterns, list) else [patterns]):
+            matches = [path for path in _expand(pattern, folder) if path.is_file()]
+            if not matches:
+                names = sorted((path.name for path in folder.iterdir()), key=natural_key)
+                listing = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+                raise MibciError(f"No file in {folder} matches {key}={pattern}. It holds: {listing or 'nothing'}.")
+            found += [path for path in matches if not path.name.endswith(_COMPANIONS)] or matches
+        return list(dict.fromkeys(found))
+
+
+def _refuse_repeats(files: list[tuple[str, Path]]) -> None:
+    """One recording counted twice, even as a renamed copy, would be tested on what it was trained on."""
+    for at, (session, path) in enumerate(files):
+        for earlier_session, earlier in files[:at]:
+            if path.stat().st_size == earlier.stat().st_size and (
+                path.samefile(earlier) or (_starts_alike(path, earlier) and content_hash(path) == content_hash(earlier))
+            ):
+                what = path.name if path.samefile(earlier) else f"{path.name}, a copy of {earlier.name},"
+                raise MibciError(
+                    f"{what} is in both {earlier_session} and {session}. The same file must not be used twice: narrow "
+                    "the globs, or split one file with data.split.trials or data.split.marker."
+                )
+
+
+def _starts_alike(first: Path, second: Path) -> bool:
+    with first.open("rb") as a, second.open("rb") as b:
+        return a.read(2**18) == b.read(2**18) and first.suffix != ".vhdr"  # equal headers may name different signals

@@ -1,0 +1,106 @@
+"""Public data sets that MNE or MOABB fetch."""
+
+import warnings
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+from mibci.data.blocks import CALIBRATION
+from mibci.data.sources import ONLINE, Run, Source
+from mibci.data.trials import TrialRules
+from mibci.errors import MibciError, require
+from mibci.io.mne_formats import from_raw
+from mibci.io.read import read_recording
+from mibci.io.recording import ReadOptions, Recording, marker_text
+from mibci.storage import natural_key
+
+
+class _Download(Source):
+    def cohort(self) -> list[str]:
+        """Only those asked for: a whole set can be many gigabytes."""
+        return self.chosen_subjects()
+
+
+class PhysioNet(_Download):
+    """Schalk et al. 2004. `data.calibration` and `data.online` are run numbers, and `data.root` is MNE's data folder."""
+
+    def subjects(self) -> list[str]:
+        return [f"S{number:03d}" for number in range(1, 110)]
+
+    def runs(self, subject: str) -> list[Run]:
+        phases = {CALIBRATION: self.data["calibration"], ONLINE: self.data["online"] or []}
+        runs = [(phase, run) for phase, some in phases.items() for run in (some if isinstance(some, list) else [some])]
+        numbers = [run for _, run in runs]
+        if len(set(numbers)) < len(numbers) or not set(numbers) <= set(range(1, 15)):
+            raise MibciError(f"PhysioNet's runs are numbered 1 to 14, and each can be used once; got {numbers}.")
+        return [Run(phase, partial(self._open, subject, run)) for phase, run in runs]
+
+    def _open(self, subject: str, run: int) -> Recording:
+        from mne.datasets import eegbci
+
+        root = self.data["root"] and Path(self.data["root"]).expanduser()
+        try:
+            (path,) = eegbci.load_data(int(subject[1:]), run, path=root, update_path=False, verbose="error")
+        except OSError as error:
+            raise MibciError(
+                f"Run {run} of {subject} is not on disk and could not be downloaded ({type(error).__name__}). "
+                "Connect to the internet, or set data.root to the folder that holds MNE-eegbci-data."
+            ) from error
+        return read_recording(Path(path), ReadOptions.from_config(self.data))
+
+
+class Moabb(_Download):
+    """Any MOABB set. Its first session calibrates; if it has only one, the first half of its runs does."""
+
+    @cached_property
+    def dataset(self) -> Any:
+        datasets = require("moabb.datasets", "datasets")
+        kind = getattr(datasets, str(self.data["name"]), None)
+        if not isinstance(kind, type):
+            raise MibciError(f"data.name={self.data['name']} is not a class in moabb.datasets, such as BNCI2014_001.")
+        return kind(**(self.data["arguments"] or {}))
+
+    def subjects(self) -> list[str]:
+        return [f"sub-{number}" for number in self.dataset.subject_list]
+
+    def runs(self, subject: str) -> list[Run]:
+        number = self.dataset.subject_list[self.subjects().index(subject)]
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                # `get_data` would ask the network for a mirror even when every file is on disk.
+                sessions = self.dataset._get_single_subject_data(number)
+        except OSError as error:
+            raise MibciError(f"MOABB could not fetch {subject} of {self.data['name']} ({error}).") from error
+        wanted = set(TrialRules.from_config(self.data).labels)
+        recordings = [
+            (str(session), self._convert(sessions[session][run], f"session-{session}_run-{run}"))
+            for session in sorted(sessions, key=natural_key)
+            for run in sorted(sessions[session], key=natural_key)
+        ]
+        everything = recordings
+        recordings = [(name, recording) for name, recording in recordings if wanted & set(recording.marker_counts())]
+        recordings = recordings or everything  # so that the error lists the markers that do exist
+        if len({name for name, _ in recordings}) > 1:
+            phases = [CALIBRATION if name == recordings[0][0] else name for name, _ in recordings]
+        else:
+            phases = [CALIBRATION if at < len(recordings) / 2 else ONLINE for at in range(len(recordings))]
+        return [Run(phase, partial(_same, pair[1])) for phase, pair in zip(phases, recordings, strict=True)]
+
+    def _convert(self, raw: Any, name: str) -> Recording:
+        """MOABB's markers become its event names, placed where its task interval starts."""
+        recording = from_raw(raw, name, ReadOptions())
+        names = {marker_text(code): event for event, code in self.dataset.event_id.items()}
+        if any(marker.text in self.dataset.event_id for marker in recording.markers):
+            names = {event: event for event in self.dataset.event_id}
+        delay = round(self.dataset.interval[0] * recording.sfreq)
+        recording.markers = sorted(
+            marker._replace(sample=marker.sample + delay, text=names[marker.text])
+            for marker in recording.markers
+            if marker.text in names
+        )
+        return recording
+
+
+def _same(recording: Recording) -> Recording:
+    return recording

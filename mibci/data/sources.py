@@ -1,0 +1,57 @@
+"""Where a subject's recordings come from."""
+
+import pkgutil
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from mibci.errors import MibciError
+from mibci.io.recording import Recording
+
+ONLINE = "online"
+
+
+class Run(NamedTuple):
+    """A recording that is opened only when its turn comes. `session` is `calibration` or an online session's name."""
+
+    session: str
+    open: Callable[[], Recording]
+
+
+class Source:
+    """Built from the whole configuration; `data.source` names the class."""
+
+    simulated = False
+
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        self.config, self.data = config, config["data"]
+
+    def subjects(self) -> list[str]:
+        raise NotImplementedError
+
+    def runs(self, subject: str) -> list[Run]:
+        """In time order, calibration first."""
+        raise NotImplementedError
+
+    def cohort(self) -> list[str]:
+        """The subjects that one may learn from in `pretrain` and `crossSubject`."""
+        return self.subjects()
+
+    def chosen_subjects(self) -> list[str]:
+        """Those of `data.subjects`, each given by name or by the number in its name."""
+        known, wanted = self.subjects(), self.data["subjects"]
+        if wanted is None:
+            return known
+        chosen = []
+        for entry in map(str, wanted if isinstance(wanted, list) else [wanted]):
+            numbered = [name for name in known if entry.isdigit() and re.search(rf"(?<!\d)0*{int(entry)}$", name)]
+            found = [entry] if entry in known else numbered
+            if len(found) != 1:
+                raise MibciError(f"data.subjects: {entry} is not one of {', '.join(known)}.")
+            chosen += found
+        return list(dict.fromkeys(chosen))
+
+
+def open_source(config: Mapping[str, Any]) -> Source:
+    source: Source = pkgutil.resolve_name(config["data"]["source"])(config)
+    return source

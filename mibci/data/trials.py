@@ -1,0 +1,176 @@
+"""Markers -> trials -> the windows that are classified."""
+
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mibci.errors import MibciError, check_number
+from mibci.io.recording import Recording, Span, marker_text
+
+REST = "rest"
+_REST_DELAY = 0.5  # seconds from the end of a trial to the start of a rest trial, as in de Jong et al.
+
+
+class Cue(NamedTuple):
+    segment: int
+    sample: int
+    label: int
+
+
+def marker_set(markers: Any) -> frozenset[str]:
+    """A marker, a list of markers, or None."""
+    return frozenset(map(marker_text, [] if markers is None else markers if isinstance(markers, list) else [markers]))
+
+
+@dataclass(frozen=True)
+class TrialRules:
+    """The `data.` keys that define trials. Times are in seconds."""
+
+    classes: dict[str, frozenset[str]]
+    window: tuple[float, float]
+    end_markers: frozenset[str] = frozenset()
+    step_length: float | None = None
+    step_every: float | None = None
+    step_markers: frozenset[str] = frozenset()
+
+    @classmethod
+    def from_config(cls, data: Mapping[str, Any]) -> "TrialRules":
+        if not isinstance(data["classes"], Mapping):
+            raise MibciError("Name the classes and their markers, as in 'data.classes={left:769,right:770}'.")
+        classes = {str(name): marker_set(markers) for name, markers in data["classes"].items()}
+        if data["rest"] and REST not in classes:
+            classes[REST] = marker_set(data["rest_marker"])
+        if len(classes) < 2:
+            raise MibciError("data.classes needs at least two classes.")
+        if "none" in classes:
+            raise MibciError(
+                "A class cannot be called `none`, which stands for no decision. Rename it in data.classes."
+            )
+        if shared := [text for text, n in Counter(m for markers in classes.values() for m in markers).items() if n > 1]:
+            raise MibciError(f"Marker {shared[0]} belongs to more than one class in data.classes.")
+        window, steps = data["window"], data["steps"]
+        numbers = isinstance(window, list) and all(isinstance(edge, int | float) for edge in window)
+        if not numbers or len(window) != 2 or not -3600 < window[0] < window[1] < 3600:
+            raise MibciError(f"data.window is [start,end] in seconds from the marker, start first; got {window}.")
+        if steps["length"] is not None:
+            check_number("data.steps.length", steps["length"], 0.01, window[1] - window[0] + 1e-9)
+        if steps["every"] is not None:
+            check_number("data.steps.every", steps["every"], 0.001)
+            if steps["length"] is None:
+                raise MibciError("data.steps.every needs data.steps.length, the length of each window in seconds.")
+        return cls(
+            classes,
+            (window[0], window[1]),
+            marker_set(data["end_markers"]),
+            steps["length"],
+            steps["every"],
+            marker_set(steps["markers"]),
+        )
+
+    @property
+    def length(self) -> float:
+        return self.step_length or self.window[1] - self.window[0]
+
+    @property
+    def labels(self) -> dict[str, int]:
+        """Marker -> class index."""
+        return {text: label for label, markers in enumerate(self.classes.values()) for text in markers}
+
+
+def _samples_of(recording: Recording, texts: frozenset[str]) -> list[tuple[int, int]]:
+    return sorted({marker[:2] for marker in recording.markers if marker.text in texts})
+
+
+def _between(places: list[tuple[int, int]], cue: Cue, limit: int, inclusive: bool = False) -> list[int]:
+    """The samples of `places` after the cue, up to `limit`."""
+    first = bisect_right(places, (cue.segment, cue.sample - inclusive))
+    return [sample for _, sample in places[first : bisect_right(places, (cue.segment, limit))]]
+
+
+def _limits(cues: list[Cue], recording: Recording) -> list[int]:
+    """For each cue, the sample of the next one."""
+    following = [*cues[1:], None]
+    return [
+        b.sample if b and b.segment == a.segment else recording.n_samples for a, b in zip(cues, following, strict=False)
+    ]
+
+
+def find_cues(recording: Recording, rules: TrialRules) -> list[Cue]:
+    labels = rules.labels
+    cues = sorted({Cue(segment, sample, labels[text]) for segment, sample, text in recording.markers if text in labels})
+    if rules.classes.get(REST) != frozenset():
+        return cues
+    # A rest class without a marker is cut from the pauses that are long enough for a window.
+    start, stop = (round(edge * recording.sfreq) for edge in rules.window)
+    ends, rests = _samples_of(recording, rules.end_markers), []
+    for cue, limit in zip(cues, _limits(cues, recording), strict=True):
+        over = next(iter(_between(ends, cue, limit)), cue.sample + stop)
+        onset = over + round(_REST_DELAY * recording.sfreq) - start
+        if onset + stop <= limit:
+            rests.append(Cue(cue.segment, onset, list(rules.classes).index(REST)))
+    return sorted(cues + rests)
+
+
+def held_cues(
+    predictions: Iterable[tuple[int, int]], recording: Recording, rules: TrialRules, seconds: float
+) -> list[Cue]:
+    """A cue wherever a stream of (sample, class) keeps one class for `seconds`. Its window starts with the hold."""
+    cues, since, current = [], 0, -1
+    for sample, label in [*predictions, (recording.n_samples, -2)]:
+        if label != current:
+            if current >= 0 and sample - since >= seconds * recording.sfreq:
+                cues.append(Cue(0, since - round(rules.window[0] * recording.sfreq), current))
+            since, current = sample, label
+    return cues
+
+
+def window_ends(recording: Recording, cues: list[Cue], rules: TrialRules) -> list[list[int]]:
+    """For each cue, the sample counts at which its windows end."""
+    ends, steps = _samples_of(recording, rules.end_markers), _samples_of(recording, rules.step_markers)
+    (start, stop), rate = rules.window, recording.sfreq
+    result = []
+    for cue, limit in zip(cues, _limits(cues, recording), strict=True):
+        over = next(iter(_between(ends, cue, limit)), None)
+        if rules.step_length is None:
+            result.append([min(cue.sample + round(stop * rate), over or 2**62)])
+        elif rules.step_every is None and rules.step_markers:
+            # The last step ends the trial, and the person has stopped imagining by then.
+            moves = _between(steps, cue, limit - 1 if over is None else over, inclusive=True)[:-1]
+            result.append([move + round(rules.step_length * rate) for move in moves])
+        else:
+            last = stop if over is None else (over - cue.sample + 0.5) / rate
+            times = np.arange(start + rules.step_length, last + 1e-9, rules.step_every or rules.step_length)
+            result.append([cue.sample + round(time * rate) for time in times])
+    return result
+
+
+def list_windows(
+    recording: Recording, cues: list[Cue], rules: TrialRules, spans: list[Span], shortest: int
+) -> tuple[list[tuple[int, int, int, int, int]], dict[int, str]]:
+    """(segment, trial, label, onset, end_sample) of each usable window, and why each other trial was left out.
+
+    shortest: the number of samples that fill a window. A trial is numbered by its cue, or by its epoch.
+    """
+    bad = np.array([span[:3] for span in spans], dtype=np.int64).reshape(-1, 3)
+    shared = Counter(cue[:2] for cue in cues)
+    rows, left_out = [], {}
+    for number, (cue, ends) in enumerate(zip(cues, window_ends(recording, cues, rules), strict=True)):
+        trial, reason = cue.segment if recording.epoched else number, "too short for a window"
+        kept = len(rows)
+        for end in ends:
+            touched = (bad[:, 0] == cue.segment) & (bad[:, 1] < end) & (bad[:, 2] > end - shortest)
+            if shared[cue[:2]] > 1:
+                reason = "marked as two classes"
+            elif not shortest <= end <= recording.n_samples:
+                reason = "cut off by the start or end of the file"
+            elif touched.any():
+                reason = spans[int(touched.argmax())].reason
+            else:
+                rows.append((cue.segment, trial, cue.label, cue.sample, end))
+        if len(rows) == kept:
+            left_out[trial] = reason
+    return sorted(rows, key=lambda row: (row[0], row[4])), left_out

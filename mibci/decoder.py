@@ -1,0 +1,136 @@
+"""The streaming decoder: raw samples in, class probabilities out."""
+
+import torch
+from torch import Tensor, nn
+
+from mibci.layers.recenter import Recenter
+from mibci.layers.streaming import FIRFilter, IIRFilter, Intake, hold, usable_samples
+from mibci.layers.supervised import Supervised
+
+SETTLING_SECONDS = 1.0  # for the filters to forget a stretch of NaN or of dropped samples
+
+
+class Decoder(nn.Module):
+    """spatial filters -> notch, resample -> band-pass -> window -> adaptation -> features -> head.
+
+    `decoder(chunk)` takes (channels, samples) in volts at the recording's rate, of any length, and returns (classes,)
+    for the window that ends at the newest sample. The output is uniform until a window is full, and while the window
+    is within reach of a NaN. The module is scriptable; `Pipeline.decoder` builds it.
+    """
+
+    spatial: Tensor  # (bands * rows, channels)
+    undecided: Tensor
+
+    def __init__(
+        self,
+        spatial: Tensor,
+        intake: Intake,
+        band: IIRFilter | FIRFilter,
+        n_times: int,
+        recenter: Recenter | None,
+        classifier: nn.Module,
+        learner: Supervised | None,
+        n_classes: int,
+        sfreq: float,
+    ) -> None:
+        """spatial: (bands, rows, channels). classifier: a window -> probabilities, or -> features for a `learner`."""
+        super().__init__()
+        self.register_buffer("spatial", spatial.flatten(0, 1).contiguous())
+        self.register_buffer("undecided", spatial.new_full([n_classes], 1 / n_classes))
+        self.n_bands, self.n_rows, self.n_channels = spatial.shape
+        self.intake, self.band, self.n_times = intake, band, n_times
+        self.recenter, self.classifier, self.learner = recenter, classifier, learner
+        # Upsampling must not hand the band-pass more than it takes in one call.
+        self.piece = max(1, min(intake.block, (band.block - 1) * intake.down // intake.up))
+        self.samples_to_fill = (n_times - 1) * intake.down // intake.up + 1
+        self.samples_to_recover = self.samples_to_fill + round(SETTLING_SECONDS * sfreq)
+        self.started, self.wait = False, 0
+        self.window = self.previous = spatial.new_zeros([self.n_bands, self.n_rows, n_times])
+        self.reset()
+
+    @torch.jit.export
+    def reset(self, keep: bool = False) -> None:
+        """Start a new session from the calibrated state, or with `keep` a new run that keeps what was adapted."""
+        self.started = False
+        self.wait = self.samples_to_fill
+        self.window = torch.zeros_like(self.window)
+        self.previous = self.window
+        if self.recenter is not None:
+            self.recenter.reset(keep)
+        if self.learner is not None:  # noqa: SIM102 (TorchScript drops the branch only when it stands alone)
+            if not keep:
+                self.learner.reset()
+
+    def forward(self, chunk: Tensor) -> Tensor:
+        if chunk.dim() != 2 or chunk.size(0) != self.n_channels:
+            raise ValueError(f"A chunk must have the shape ({self.n_channels} channels, samples), not {chunk.shape}.")
+        n = chunk.size(1)
+        if n > self.piece:
+            for start in range(0, n, self.piece):
+                self._take(chunk[:, start : start + self.piece])
+        elif n > 0:
+            self._take(chunk)
+        if self.wait > 0:
+            return self.undecided.clone()
+        output = self.classify()
+        if self.learner is not None:
+            output = self.learner(output).softmax(1)[0]
+        return output
+
+    @torch.jit.export
+    def update(self, label: int) -> None:
+        """Tell the decoder the class index of the current window, after reading its output for it."""
+        if self.learner is None:
+            raise ValueError("This decoder does not learn from labels. Train it with adapt=supervised.")
+        else:
+            if label < 0 or label >= len(self.undecided):
+                raise ValueError(f"The label must be a class index below {len(self.undecided)}, not {label}.")
+            if self.wait <= 0:
+                self.learner.update(self.classify(), label)
+
+    def classify(self) -> Tensor:
+        window = self.window
+        if self.recenter is not None:
+            window = self.recenter(window)
+        return self.classifier(window)
+
+    def project(self, chunk: Tensor) -> Tensor:
+        return torch.mm(self.spatial, chunk.to(self.spatial)).view(self.n_bands, self.n_rows, -1)
+
+    def start(self, first: Tensor) -> None:
+        self.intake.start(first)
+        self.band.start(first)
+        self.started = True
+
+    def advance(self, x: Tensor) -> None:
+        """Filter projected samples (bands, rows, up to `piece`) into the window."""
+        self.previous = x
+        filtered = self.band(self.intake(x))
+        self.window = torch.cat([self.window, filtered], 2).narrow(2, filtered.size(2), self.n_times)
+        if self.recenter is not None:
+            self.recenter.observe(filtered)
+
+    def _take(self, chunk: Tensor) -> None:
+        x = self.project(chunk.detach())
+        self.wait = max(0, self.wait - x.size(2))
+        if not abs(float(x.sum())) < 1e15:
+            usable = usable_samples(x)
+            x = hold(x, usable, self.previous[:, :, -1:])
+            broken = (~usable.all(0)).nonzero()
+            if len(broken) > 0:
+                self.wait = self.samples_to_recover - (x.size(2) - 1 - int(broken[-1]))
+        if not self.started:
+            self.start(x[:, :, :1])
+        self.advance(x)
+
+
+class WindowClassifier(nn.Module):
+    """One window (bands, rows, samples) -> probabilities (classes,), or features (1, n) when there is no head."""
+
+    def __init__(self, features: nn.Module, head: nn.Module | None) -> None:
+        super().__init__()
+        self.features, self.head = features, head
+
+    def forward(self, window: Tensor) -> Tensor:
+        features = self.features(window.flatten(0, 1)[None]).double()
+        return features if self.head is None else self.head(features)[0].softmax(0)

@@ -1,0 +1,101 @@
+"""From a stream of window decisions to one decision for a trial. The live runtime uses the same rule."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+NONE = -1
+
+
+def decide(probabilities: np.ndarray) -> np.ndarray:
+    """(..., classes) -> the most probable class, or NONE where the two most probable tie."""
+    ordered = np.sort(probabilities, -1)
+    return np.where(ordered[..., -1] > ordered[..., -2], probabilities.argmax(-1), NONE)
+
+
+def bars(decisions: np.ndarray, n_classes: int) -> np.ndarray:
+    """(windows,) -> (windows, classes): Wang et al.'s progress bars, each the count of its class so far."""
+    return np.cumsum(decisions[:, None] == np.arange(n_classes), 0)
+
+
+def evidence(counts: np.ndarray, step: float) -> np.ndarray:
+    """(..., classes): each class's lead over its strongest rival, in steps. With two classes it is Jana et al.'s."""
+    ordered = np.sort(counts, -1)
+    return step * (counts - np.where(counts == ordered[..., -1:], ordered[..., -2:-1], ordered[..., -1:]))
+
+
+def passes(level: np.ndarray, threshold: float) -> np.ndarray:
+    return level > threshold + 1e-9  # 3 * 0.1 is not above 0.3
+
+
+class Outcome(NamedTuple):
+    """A trial's class, NONE if it timed out, and the index of the window that settled it."""
+
+    decision: int
+    window: int
+
+
+def accumulate(counts: np.ndarray, step: float, threshold: float) -> Outcome:
+    """counts: one trial's `bars`. The first class whose evidence passes the threshold wins."""
+    crossings = np.argwhere(passes(evidence(counts, step), threshold))
+    return Outcome(int(crossings[0, 1]), int(crossings[0, 0])) if len(crossings) else Outcome(NONE, len(counts) - 1)
+
+
+def tallest_bar(counts: np.ndarray) -> Outcome:
+    return Outcome(int(decide(counts[-1])), len(counts) - 1)
+
+
+def tune(
+    trials: Sequence[np.ndarray], labels: np.ndarray, steps: Sequence[float], thresholds: Sequence[float]
+) -> tuple[float, float]:
+    """The step and threshold with the most correct minus wrong trials; of equals, the fastest."""
+
+    def merit(setting: tuple[float, float]) -> tuple[int, float]:
+        decisions, windows = np.array([accumulate(counts, *setting) for counts in trials]).T
+        return int((decisions == labels).sum() - ((decisions != labels) & (decisions != NONE)).sum()), -windows.mean()
+
+    return max(itertools.product(steps, thresholds), key=merit)
+
+
+class Accumulator:
+    """The same rule, fed one output at a time, with a timeout and a refractory period counted in outputs."""
+
+    def __init__(self, n_classes: int, step: float, threshold: float, timeout: int, refractory: int) -> None:
+        self.step, self.threshold, self.timeout, self.refractory = step, threshold, timeout, refractory
+        self.counts = np.zeros(n_classes, dtype=int)
+        self.age = 0
+
+    def clear(self) -> None:
+        """Forget the evidence. A refractory period goes on."""
+        self.counts[:] = 0
+        self.age = min(self.age, 0)
+
+    def push(self, decision: int) -> int:
+        """The class that this decision carries past the threshold, or NONE."""
+        self.age += 1
+        if self.age <= 0:
+            return NONE
+        if decision != NONE:
+            self.counts[decision] += 1
+        level = evidence(self.counts, self.step)
+        if passes(level, self.threshold).any():
+            self.clear()
+            self.age = -self.refractory
+            return int(level.argmax())
+        if self.age >= self.timeout:
+            self.clear()
+        return NONE
+
+
+def with_rest_threshold(probabilities: np.ndarray, rest: int, threshold: float) -> np.ndarray:
+    """Rest where its probability exceeds the threshold, and otherwise the most probable of the other classes."""
+    others = np.where(np.arange(probabilities.shape[-1]) == rest, -1.0, probabilities)
+    return np.where(probabilities[..., rest] > threshold, rest, others.argmax(-1))
+
+
+def tune_rest_threshold(probabilities: np.ndarray, labels: np.ndarray, rest: int) -> float:
+    """The most accurate threshold; of equals, the nearest to 0.5."""
+    grid = sorted(np.arange(101) / 100, key=lambda threshold: abs(threshold - 0.5))
+    return float(max(grid, key=lambda threshold: (with_rest_threshold(probabilities, rest, threshold) == labels).sum()))

@@ -1,0 +1,116 @@
+"""The callback that scores any model's transfer once it has been fitted."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from mibci.data.blocks import Block
+from mibci.errors import MibciError, check_choice, check_number
+from mibci.evaluation.continuous import continuous_columns
+from mibci.evaluation.diagnostics import run_covariance, scalp_maps, shifts
+from mibci.evaluation.metrics import below_chance
+from mibci.evaluation.protocols import CONDITIONS, Protocols
+from mibci.evaluation.rows import TrialLevel, prediction_rows, result_row
+from mibci.training.closed_form import ClosedForm
+
+
+def check_settings(settings: Mapping[str, Any]) -> None:
+    if not settings["conditions"]:
+        raise MibciError(f"evaluation.conditions is empty. Choose from: {', '.join(CONDITIONS)}.")
+    for condition in settings["conditions"]:
+        check_choice("evaluation.conditions", condition, CONDITIONS)
+    check_choice("evaluation.group", settings["group"], ["trial", "run"])
+    check_choice("evaluation.accumulate", settings["accumulate"], [None, "evidence", "bars"])
+    check_number("evaluation.folds", settings["folds"], 2, 1000, whole=True)
+    check_number("evaluation.repeats", settings["repeats"], 1, 1000, whole=True)
+    check_number("evaluation.rest_share", settings["rest_share"], 0, 0.9)
+
+
+class TransferEvaluation(Callback):
+    """After `fit`, `result` holds the subject's `rows`, `predictions`, `runs`, `maps` and `notes`.
+
+    settings: the `evaluation` configuration. others: loads the other subjects' calibration blocks.
+    """
+
+    def __init__(self, settings: Mapping[str, Any], others: Callable[[], list[Block]] = list) -> None:
+        check_settings(settings)
+        self.settings, self.others = settings, others
+        self.result: dict[str, Any] = {}
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert isinstance(pl_module, ClosedForm)
+        pl_module.conclude()
+        pl_module.to(trainer.strategy.root_device).eval()
+        data: Any = trainer.datamodule  # type: ignore[attr-defined]
+        protocols = Protocols(pl_module, data.calibration, data.online, self.settings, self.others)
+        rows = self._rows(protocols)
+        transfer = protocols.transfer if "online" in self.settings["conditions"] else []
+        self.result = {
+            "rows": rows,
+            "predictions": [row for scored in transfer for row in prediction_rows(scored, protocols.classes)],
+            "notes": protocols.notes,
+            **self._diagnose(protocols, rows),
+        }
+        pl_module.cpu()
+
+    def _rows(self, protocols: Protocols) -> list[dict[str, Any]]:
+        classes, rule, rows = protocols.classes, self.settings["accumulate"], []
+        tuning = protocols.calibration_cv if rule == "evidence" else None
+        trial_level = TrialLevel(self.settings, len(classes), tuning) if rule else None
+        for condition in self.settings["conditions"]:
+            for scored in protocols.run(condition):
+                row = {"condition": condition, **result_row(scored, classes)}
+                # Evidence is tuned on calibCV's own predictions, so a trial-level score there would flatter it.
+                if trial_level is not None and scored is not tuning:
+                    row.update(trial_level.columns(scored))
+                if condition == "online":
+                    row.update(self._online_columns(protocols, row, scored.index.blocks))
+                rows.append(row)
+        calibration = next((row["accuracy"] for row in rows if row["condition"] == "calibCV"), None)
+        for row in rows:
+            if row["condition"] == "online" and calibration is not None:
+                row["gap"] = calibration - row["accuracy"]
+        return rows
+
+    def _online_columns(self, protocols: Protocols, row: dict[str, Any], blocks: list[Block]) -> dict[str, Any]:
+        decided = row["confusion"][:, :-1].sum() / row["n"]
+        if decided > 0.5 and below_chance(row["balanced_accuracy"] / decided, row["n_trials"], len(protocols.classes)):
+            protocols.notes.append(
+                f"Accuracy in session {row['session']} is significantly below chance ({row['accuracy']:.0%}). "
+                "Labels or channels may be swapped between calibration and online."
+            )
+        if not self.settings["continuous"]["enabled"]:
+            return {}
+        if any(block.epoched for block in blocks):
+            protocols.notes.append("Continuous decoding is skipped: the online files hold epochs.")
+            return {}
+        return continuous_columns(protocols.module.pipeline, blocks, self.settings["continuous"])
+
+    @torch.no_grad()
+    def _diagnose(self, protocols: Protocols, rows: list[dict[str, Any]]) -> dict[str, Any]:
+        pipeline, blocks = protocols.module.pipeline, protocols.calibration + protocols.online
+        covariances = torch.stack([run_covariance(pipeline, block) for block in blocks])
+        reference = covariances[: len(protocols.calibration)].mean(0)
+        accuracy = {}
+        for scored in protocols.transfer if "online" in self.settings["conditions"] else []:
+            hits = scored.predicted[0] == scored.index.labels
+            for run in np.unique(scored.index.runs):
+                accuracy[id(scored.index.blocks[run])] = float(hits[scored.index.runs == run].mean())
+        runs = [
+            {
+                "session": block.session,
+                "run": block.name,
+                "trials": block.n_trials,
+                "left_out": dict(block.left_out),
+                "accuracy": accuracy.get(id(block)),
+                "shift": shift,
+            }
+            for block, shift in zip(blocks, shifts(covariances, reference), strict=True)
+        ]
+        for row in rows:
+            if row["condition"] == "online":
+                row["shift"] = float(np.mean([run["shift"] for run in runs if run["session"] == row["session"]]))
+        return {"runs": runs, "maps": scalp_maps(pipeline, protocols.module.windows(protocols.calibration), reference)}

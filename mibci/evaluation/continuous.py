@@ -1,0 +1,68 @@
+"""Decoding at every time step, without cues: false activations and onset latency."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from mibci.data.blocks import WINDOW, Block
+from mibci.data.trials import REST
+from mibci.data.windows import stream_windows
+from mibci.evaluation.accumulation import NONE, Accumulator, decide
+from mibci.exported import hop_stops
+from mibci.pipeline import Pipeline
+
+
+def score_commands(
+    commands: list[tuple[float, int]], trials: list[tuple[float, float, int]], seconds: float
+) -> tuple[int, list[float], float]:
+    """commands: (time, class). trials: (onset, end, class) of each movement, in a run of `seconds`.
+
+    Returns the commands given outside any trial, each detected trial's latency, and the seconds outside trials.
+    """
+    false = sum(not any(onset < time <= end for onset, end, _ in trials) for time, _ in commands)
+    hits = [
+        [time - onset for time, c in commands if onset < time <= end and c == label] for onset, end, label in trials
+    ]
+    return false, [times[0] for times in hits if times], seconds - sum(end - onset for onset, end, _ in trials)
+
+
+@torch.no_grad()
+def continuous_columns(pipeline: Pipeline, blocks: list[Block], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Commands as `mibci run` gives them. A trial lasts from its cue until `grace` seconds after its last window."""
+    spec, hop = pipeline.spec, settings["hop"]
+    rest = spec.classes.index(REST) if REST in spec.classes else NONE
+    dense = []
+    for block in blocks:
+        ends = [end for end in hop_stops(block.signal.shape[-1], hop * spec.sfreq) if end >= spec.n_times]
+        dense.append(replace(block, windows=np.array([(0, 0, 0, 0, 0, end) for end in ends], dtype=WINDOW)))
+    windows, decisions = stream_windows(pipeline, dense), []
+    while batch := list(itertools.islice(windows, 256)):
+        decisions += decide(pipeline.model(torch.stack(batch)).softmax(-1).cpu().numpy()).tolist()
+
+    false, latencies, idle, n_trials, remaining = 0, [], 0.0, 0, iter(decisions)
+    for block, steps in zip(blocks, dense, strict=True):
+        timeout, refractory = (round(settings[key] / hop) for key in ("timeout", "refractory"))
+        accumulator = Accumulator(len(spec.classes), settings["step"], settings["threshold"], timeout, refractory)
+        outputs = [(end / spec.sfreq, accumulator.push(next(remaining))) for end in steps.windows["end"]]
+        trials = {
+            trial: (onset / block.sfreq, end / block.sfreq + settings["grace"], label)
+            for _, trial, label, onset, end, _ in block.windows.tolist()
+            if label != rest
+        }
+        commands = [(time, label) for time, label in outputs if label not in (NONE, rest)]
+        counted = score_commands(commands, list(trials.values()), block.signal.shape[-1] / spec.sfreq)
+        false, latencies, idle, n_trials = (
+            false + counted[0],
+            latencies + counted[1],
+            idle + counted[2],
+            n_trials + len(trials),
+        )
+    return {
+        "false_activations_per_minute": false / idle * 60 if idle > 0 else None,
+        "onset_latency_seconds": float(np.median(latencies)) if latencies else None,
+        "trials_detected": len(latencies) / max(1, n_trials),
+    }

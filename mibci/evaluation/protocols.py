@@ -1,0 +1,149 @@
+"""The conditions under which a model is scored. They work for any model, through its LightningModule."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mibci.data.blocks import CALIBRATION, Block, WindowIndex
+from mibci.data.trials import REST
+from mibci.errors import MibciError
+from mibci.evaluation.accumulation import decide, tune_rest_threshold, with_rest_threshold
+from mibci.evaluation.splits import make_folds, subsamples
+from mibci.training.closed_form import ClosedForm
+from mibci.training.predict import predict
+
+
+@dataclass
+class Scored:
+    """Held-out predictions for the windows of `index`.
+
+    probabilities: (repeats, windows, classes). counted: (repeats, windows), the windows that each repeat scores.
+    """
+
+    session: str
+    index: WindowIndex
+    probabilities: np.ndarray
+    counted: np.ndarray
+    uses_online_labels: bool = False
+    extra: dict[str, Any] = field(default_factory=dict)
+    decisions: np.ndarray | None = None
+
+    @property
+    def predicted(self) -> np.ndarray:
+        return decide(self.probabilities) if self.decisions is None else self.decisions
+
+
+@dataclass
+class Protocols:
+    """others: loads the calibration blocks of all other subjects."""
+
+    module: ClosedForm
+    calibration: list[Block]
+    online: list[Block]
+    settings: Mapping[str, Any]
+    others: Callable[[], list[Block]]
+    notes: list[str] = field(default_factory=list)
+
+    def run(self, condition: str) -> list[Scored]:
+        return list(CONDITIONS[condition](self))
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return self.module.pipeline.spec.classes
+
+    @property
+    def supervised(self) -> bool:
+        return self.module.pipeline.recipe["adapt"]["supervised"] is not None
+
+    @cached_property
+    def sessions(self) -> dict[str, list[Block]]:
+        names = dict.fromkeys(block.session for block in self.online)
+        return {name: [block for block in self.online if block.session == name] for name in names}
+
+    @cached_property
+    def calibration_cv(self) -> Scored:
+        try:
+            return self._cross_validate(CALIBRATION, self.calibration, False)
+        except MibciError as error:
+            raise MibciError(f"The calibration cannot be cross-validated: {error}.") from error
+
+    @cached_property
+    def transfer(self) -> list[Scored]:
+        """The decoder that is exported, on each online session."""
+        return [
+            self._test(
+                name, blocks, predict(self.module.pipeline, blocks, self.module.windows(blocks)), self.supervised
+            )
+            for name, blocks in self.sessions.items()
+        ]
+
+    def _cross_validate(self, session: str, blocks: list[Block], uses_online_labels: bool) -> Scored:
+        index = WindowIndex.of(blocks)
+        train, test = make_folds(index, len(self.classes), self.settings, self.module.seed)
+        folds = self.module.cross_validate(blocks, train.reshape(-1, train.shape[-1]))
+        probabilities = (folds.reshape(*test.shape, -1) * test[..., None]).sum(1)
+        return Scored(session, index, probabilities, test.any(1), uses_online_labels)
+
+    def _test(self, session: str, blocks: list[Block], probabilities: np.ndarray, uses_online_labels: bool) -> Scored:
+        index, balance = WindowIndex.of(blocks), self.settings["balance"]
+        counted = subsamples(index.labels, self.settings["repeats"] if balance else 1, balance, self.module.seed)
+        return Scored(session, index, np.repeat(probabilities[None], len(counted), 0), counted, uses_online_labels)
+
+    def within_online_sessions(self) -> Iterator[Scored]:
+        for name, blocks in self.sessions.items():
+            try:
+                make_folds(WindowIndex.of(blocks), len(self.classes), self.settings, self.module.seed)
+            except MibciError as error:
+                self.notes.append(f"onlineCV is skipped for session {name}: {error}.")
+            else:
+                yield self._cross_validate(name, blocks, True)
+
+    def pooled(self) -> Iterator[Scored]:
+        yield self._cross_validate("all", self.calibration + self.online, True)
+
+    def refit(self) -> Iterator[Scored]:
+        """Each session after the first, by a model fitted on the calibration and all earlier sessions."""
+        if len(self.sessions) < 2:
+            self.notes.append("refit is skipped: it needs two online sessions.")
+        earlier = list(self.calibration)
+        for position, (name, blocks) in enumerate(self.sessions.items()):
+            if position:
+                yield self._test(name, blocks, predict(self.module.refit(earlier), blocks), True)
+            earlier += blocks
+
+    def cross_subject(self) -> Iterator[Scored]:
+        """By a model that has seen no label of this subject."""
+        if not (others := self.others()):
+            self.notes.append("crossSubject is skipped: there is only one subject.")
+            return
+        pipeline = self.module.refit(others)
+        for name, blocks in self.sessions.items():
+            yield self._test(name, blocks, predict(pipeline, blocks), self.supervised)
+
+    def rest_threshold(self) -> Iterator[Scored]:
+        """The threshold is tuned on a session's first trials and scored on the others."""
+        if REST not in self.classes:
+            raise MibciError("The restThreshold condition needs a class called rest. Set data.rest=true.")
+        rest = self.classes.index(REST)
+        for scored in self.transfer:
+            index, probabilities = scored.index, scored.probabilities[:1]
+            early = index.groups < max(1, round(self.settings["rest_share"] * (index.groups.max() + 1)))
+            if early.all():
+                continue
+            threshold = tune_rest_threshold(probabilities[0, early], index.labels[early], rest)
+            decisions = with_rest_threshold(probabilities, rest, threshold)
+            yield Scored(scored.session, index, probabilities, ~early[None], True, {"threshold": threshold}, decisions)
+
+
+CONDITIONS: dict[str, Callable[[Protocols], Any]] = {
+    "calibCV": lambda protocols: [protocols.calibration_cv],
+    "onlineCV": Protocols.within_online_sessions,
+    "online": lambda protocols: protocols.transfer,
+    "refit": Protocols.refit,
+    "restThreshold": Protocols.rest_threshold,
+    "pooledCV": Protocols.pooled,
+    "crossSubject": Protocols.cross_subject,
+}

@@ -1,0 +1,148 @@
+"""EDF, BDF, GDF, BrainVision, EEGLAB and FIF, parsed by MNE."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+
+from mibci.channels import canonical, guess_type, match_channels
+from mibci.errors import MibciError
+from mibci.io.integrity import check_brainvision, check_edf, check_fif, check_gdf
+from mibci.io.recording import Marker, ReadOptions, Recording, Span, from_array, marker_text, markers_from_levels
+from mibci.io.units import unit_scale
+
+_TRIGGER_PIECE = 2**20
+# MNE's warnings that mean a file was only partly understood; the rest concern things that mibci does not use.
+_SERIOUS = re.compile(r"annotation\(s\) that were outside|mixed sampling|marker ?file|invalid tag", re.IGNORECASE)
+
+
+def read_edf(path: Path, options: ReadOptions) -> Recording:
+    notes = check_edf(path)
+    reader = mne.io.read_raw_bdf if path.suffix.lower() == ".bdf" else mne.io.read_raw_edf
+    try:
+        return _open(path, options, reader, notes)
+    except Exception as error:
+        if "latin1" not in str(error):
+            raise
+        return _open(path, options, reader, notes, encoding="latin1")
+
+
+def read_gdf(path: Path, options: ReadOptions) -> Recording:
+    check_gdf(path)
+    return _open(path, options, mne.io.read_raw_gdf, [])
+
+
+def read_brainvision(path: Path, options: ReadOptions) -> Recording:
+    check_brainvision(path)
+    return _open(path, options, mne.io.read_raw_brainvision, [])
+
+
+def read_eeglab(path: Path, options: ReadOptions) -> Recording:
+    try:
+        recording = _open(path, options, mne.io.read_raw_eeglab, [])
+    except TypeError:  # MNE's way of saying that the set holds epochs
+        return from_epochs(mne.read_epochs_eeglab(path, verbose="error"), path, header_scale=1e-6)
+    recording.header_scale = 1e-6
+    signal = recording.files[-1]
+    if signal.suffix == ".fdt" and signal.stat().st_size != 4 * len(recording.ch_names) * recording.n_samples:
+        raise MibciError(f"The size of {signal.name} disagrees with {path.name}: it is cut short or damaged.")
+    return recording
+
+
+def read_fif(path: Path, options: ReadOptions) -> Recording:
+    check_fif(path)
+    try:
+        return _open(path, options, mne.io.read_raw_fif, [])
+    except ValueError as error:
+        if "raw data" not in str(error).lower():
+            raise
+        return from_epochs(mne.read_epochs(path, proj=False, verbose="error"), path, header_scale=1.0)
+
+
+def _open(path: Path, options: ReadOptions, reader: Any, notes: list[str], **arguments: Any) -> Recording:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        raw = reader(path, verbose="warning", **arguments)
+    recording = from_raw(raw, path.name, options)
+    recording.files = list(dict.fromkeys([path.resolve(), *(Path(name).resolve() for name in raw.filenames)]))
+    recording.notes += notes + [f"{path.name}: {w.message}" for w in caught if _SERIOUS.search(str(w.message))]
+    return recording
+
+
+def _types(info: Any) -> list[str]:
+    kinds = zip(info["ch_names"], info.get_channel_types(), strict=True)
+    return [guess_type(name) if kind == "eeg" else kind for name, kind in kinds]
+
+
+def from_raw(raw: Any, name: str, options: ReadOptions) -> Recording:
+    recording = Recording(
+        name=name,
+        sfreq=float(raw.info["sfreq"]),
+        ch_names=list(raw.ch_names),
+        ch_types=_types(raw.info),
+        n_samples=int(raw.n_times),
+        source=lambda start, stop: raw.get_data(start=start, stop=stop, verbose="error")[None],
+        bad_channels=list(raw.info["bads"]),
+    )
+    # MNE has no public record of the units in a header. A FIF file has none because it is in volts by definition.
+    units = [raw._orig_units.get(n) for n, kind in zip(raw.ch_names, recording.ch_types, strict=True) if kind == "eeg"]
+    if "units" in raw._raw_extras[0] and not any(units):  # GDF: only the factor that was applied is kept
+        recording.header_scale = factor if (factor := float(raw._raw_extras[0]["units"][0])) != 1 else None
+    else:
+        recording.header_scale = unit_scale(units[0]) if units and units[0] else 1.0
+
+    onsets = (raw.annotations.onset - raw.first_time) * recording.sfreq
+    for onset, duration, text in zip(onsets, raw.annotations.duration, raw.annotations.description, strict=True):
+        start = round(onset)
+        if text.lower().startswith(("bad", "edge", "boundary", "new segment")) and (start > 0 or duration > 0):
+            stop = max(start + 1, round(onset + duration * recording.sfreq))
+            recording.bad_spans.append(Span(0, start, stop, "inside a BAD annotation"))
+        elif not text.lower().startswith("new segment"):
+            recording.markers.append(Marker(0, start, marker_text(text)))
+    recording.markers += _trigger_markers(raw, recording, options)
+    return recording
+
+
+def _trigger_markers(raw: Any, recording: Recording, options: ReadOptions) -> list[Marker]:
+    if options.markers is not None:
+        picks = match_channels([options.markers], recording.ch_names, recording.name)
+        recording.ch_types[picks[0]] = "stim"
+    else:
+        picks = [index for index, kind in enumerate(recording.ch_types) if kind == "stim"]
+        # Systems with a channel for each trigger bit also write their sum to one of these.
+        picks = [index for index in picks if canonical(raw.ch_names[index]) in ("sti 014", "sti101")][:1] or picks
+    markers = []
+    for pick in picks:
+        starts = range(0, recording.n_samples, _TRIGGER_PIECE)
+        levels = np.concatenate([raw.get_data([pick], at, at + _TRIGGER_PIECE, verbose="error")[0] for at in starts])
+        if raw.get_channel_types([pick]) != ["stim"] and np.nanmax(np.abs(levels)) < 0.5:
+            levels = levels / (recording.header_scale or 1e-6)  # it was scaled as if it were EEG
+        levels = np.nan_to_num(levels).round().astype(np.int64)
+        if canonical(raw.ch_names[pick]) == "status":
+            levels &= 0xFFFF  # BioSemi keeps the amplifier's own state in the higher bits
+        markers += markers_from_levels(levels)
+    annotated = {(marker.text, marker.sample + off) for marker in recording.markers for off in (-1, 0, 1)}
+    return [marker for marker in markers if (marker.text, marker.sample) not in annotated]
+
+
+def from_epochs(epochs: Any, path: Path, header_scale: float) -> Recording:
+    zero = round(-epochs.tmin * epochs.info["sfreq"])
+    names = {code: name for name, code in epochs.event_id.items()}
+    recording = from_array(
+        path.name,
+        epochs.get_data(copy=False, verbose="error"),
+        epochs.info["sfreq"],
+        list(epochs.ch_names),
+        ch_types=_types(epochs.info),
+        epoched=True,
+        bad_channels=list(epochs.info["bads"]),
+        header_scale=header_scale,
+        files=[path, *filter(Path.exists, [path.with_suffix(".fdt")])],
+    )
+    recording.markers = [
+        Marker(index, zero, marker_text(names[code])) for index, code in enumerate(epochs.events[:, 2])
+    ]
+    return recording

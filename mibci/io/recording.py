@@ -1,0 +1,149 @@
+"""One file's signal and markers, in the same form whatever the format."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mibci.channels import guess_type
+from mibci.errors import MibciError
+
+MAX_CHANNELS = 1024
+MAX_SFREQ = 100_000.0
+MAX_HOURS = 48
+_PIECE_VALUES = 2**22
+
+
+class Marker(NamedTuple):
+    segment: int
+    sample: int
+    text: str
+
+
+class Span(NamedTuple):
+    """Samples from `start` up to `stop` that no trial may touch."""
+
+    segment: int
+    start: int
+    stop: int
+    reason: str
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The `data.` keys that say how to read a file; docs/your-own-data.md explains each."""
+
+    sfreq: float | None = None
+    unit: str | None = None
+    ch_names: list[str] | None = None
+    signal: str | None = None
+    markers: str | None = None
+    positions: str | None = None
+    axes: list[str] | None = None
+    tmin: float = 0.0
+    labels: str | None = None
+    label_marker: Any = 783
+    label_variable: str | None = None
+
+    @classmethod
+    def from_config(cls, data: Mapping[str, Any]) -> "ReadOptions":
+        return cls(**{entry.name: data[entry.name] for entry in fields(cls) if data.get(entry.name) is not None})
+
+
+@dataclass
+class Recording:
+    """A continuous recording is one segment. An epochs file has a segment for each epoch, with a marker at time zero.
+
+    source(start, stop): samples (segments, channels, stop - start) as the reader gives them; `read` gives volts.
+    header_scale: what the reader multiplied the stored numbers by to get volts; None if the file names no unit.
+    files: every file that the samples come from.
+    """
+
+    name: str
+    sfreq: float
+    ch_names: list[str]
+    ch_types: list[str]
+    n_samples: int
+    source: Callable[[int, int], np.ndarray]
+    markers: list[Marker] = field(default_factory=list)
+    n_segments: int = 1
+    epoched: bool = False
+    bad_spans: list[Span] = field(default_factory=list)
+    bad_channels: list[str] = field(default_factory=list)
+    header_scale: float | None = None
+    scale: float | np.ndarray = 1.0
+    amplitude: float = math.nan
+    files: list[Path] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        check_limits(self.name, len(self.ch_names), self.sfreq, self.n_samples * self.n_segments)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """(segments, channels, samples) in volts."""
+        try:
+            return np.multiply(self.source(start, stop), self.scale, dtype=np.float64)
+        except (OSError, ValueError, AssertionError, RuntimeError) as error:
+            raise MibciError(f"{self.name} is damaged near {start / self.sfreq:.0f} s ({error}).") from error
+
+    def pieces(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each offset with its samples, a few tens of megabytes at a time."""
+        length = max(1, _PIECE_VALUES // (self.n_segments * len(self.ch_names)))
+        for start in range(0, self.n_samples, length):
+            yield start, self.read(start, min(start + length, self.n_samples))
+
+    def marker_counts(self) -> Counter[str]:
+        return Counter(marker.text for marker in self.markers)
+
+
+def from_array(name: str, data: np.ndarray, sfreq: float, ch_names: list[str] | None, **details: Any) -> Recording:
+    """data: (segments, channels, samples). Channels without names are called `ch1`, `ch2` and so on."""
+    names = ch_names or [f"ch{number + 1}" for number in range(data.shape[1])]
+    details.setdefault("ch_types", [guess_type(channel) for channel in names])
+    return Recording(
+        name=name,
+        sfreq=float(sfreq),
+        ch_names=names,
+        n_samples=data.shape[2],
+        source=lambda start, stop: data[:, :, start:stop],
+        n_segments=len(data),
+        **details,
+    )
+
+
+def check_limits(name: str, n_channels: int, sfreq: float, n_samples: float) -> None:
+    if not 1 <= n_channels <= MAX_CHANNELS:
+        raise MibciError(
+            f"{name} claims {n_channels} channels; mibci reads 1 to {MAX_CHANNELS}. "
+            "The header may be damaged, or data.axes may be in the wrong order."
+        )
+    if not 1 <= sfreq <= MAX_SFREQ:
+        raise MibciError(f"{name} claims a rate of {sfreq:g} Hz; mibci reads 1 to {MAX_SFREQ:g} Hz.")
+    if n_samples / sfreq > MAX_HOURS * 3600:
+        raise MibciError(
+            f"{name} claims {n_samples / sfreq / 3600:.0f} hours of signal; mibci reads up to {MAX_HOURS}."
+        )
+    if n_samples < 1:
+        raise MibciError(f"{name} holds no samples.")
+
+
+def marker_text(value: object) -> str:
+    """One spelling for 769, "769" and "769.0", and for text whatever its padding."""
+    text = " ".join((value.decode(errors="replace") if isinstance(value, bytes) else str(value)).split())
+    if re.fullmatch(r"[+-]?\d+(\.0*)?", text):
+        return str(int(text.partition(".")[0]))
+    if re.fullmatch(r"[+-]?\d*\.?\d+([eE][+-]?\d+)?", text):
+        return f"{float(text):.15g}"
+    return text
+
+
+def markers_from_levels(levels: np.ndarray, zero_is_idle: bool = True) -> list[Marker]:
+    """A marker wherever a per-sample label or trigger takes a new value. Blanks, and zero if idle, are no marker."""
+    changes = np.flatnonzero(np.r_[True, levels[1:] != levels[:-1]] & (levels == levels))
+    idle = {"", "0"} if zero_is_idle else {""}
+    return [Marker(0, int(at), text) for at in changes if (text := marker_text(levels[at])) not in idle]

@@ -1,0 +1,162 @@
+"""CSV and text exports: OpenBCI GUI, OpenViBE, BrainFlow, and any table with a label on every row."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mibci.channels import guess_type
+from mibci.errors import MibciError
+from mibci.io.recording import Marker, ReadOptions, Recording, Span, from_array, marker_text, markers_from_levels
+from mibci.io.table import Table, numeric, read_table
+from mibci.io.timing import DROPPED, flag_dropped_samples
+from mibci.io.units import unit_scale
+
+# BrainFlow writes no header. Its boards differ in the number of columns: EEG channels and rate.
+_BRAINFLOW_BOARDS = {15: (4, 200.0), 24: (8, 250.0), 32: (16, 125.0)}
+_USUAL_RATES = np.array([100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 600, 1000, 1024, 1200, 2000, 2048, 5000])
+
+
+def read_text_recording(path: Path, options: ReadOptions) -> Recording:
+    table = read_table(path)
+    frame, sfreq = _name_columns(path, table, options)
+    names = [str(name) for name in frame.columns]
+    if len(set(names)) < len(names):  # OpenBCI repeats `Other`
+        frame.columns = names = [f"{name} {at}" if names.count(name) > 1 else name for at, name in enumerate(names)]
+    clock = next((n for n in names if re.match(r"time|.*timestamp|t$", n, re.I) and frame[n].dtype.kind in "fi"), None)
+    label = _label_column(path, frame, options)
+    channels = [
+        name
+        for name in names
+        if name not in (clock, label)
+        and not re.match(r"event (id|date|duration)|time|epoch$|unnamed", name, re.IGNORECASE)
+        and _mostly_numbers(frame[name])
+    ]
+    if not channels:
+        raise MibciError(f"{path.name} has no columns of numbers. Its columns: {', '.join(names)}.")
+    data = np.stack([numeric(frame[name], path).to_numpy() for name in channels])[None]
+    times = None if clock is None else frame[clock].to_numpy(float)
+    sfreq, times, notes = _timing(path, sfreq or options.sfreq, times)
+    with_unit = [re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", name) for name in channels]
+    scales = [unit_scale(match[2]) if match else None for match in with_unit]
+    channels = [m[1] if m and scale else name for name, m, scale in zip(channels, with_unit, scales, strict=True)]
+    recording = from_array(path.name, data, sfreq, channels, notes=notes)
+    if "openbci" in table.preamble.casefold():
+        recording.header_scale = recording.scale = 1e-6
+    elif any(scales):
+        recording.header_scale = next(filter(None, scales))
+        recording.scale = np.array([scale or recording.header_scale for scale in scales])[:, None]
+
+    if label is not None:
+        recording.markers = _row_markers(frame[label])
+    elif "Event Id" in names and times is not None:
+        recording.markers = _openvibe_markers(frame, times[0], sfreq)
+    if not _flag_counter_gaps(recording, frame) and times is not None:
+        flag_dropped_samples(recording, times)
+    return recording
+
+
+def _mostly_numbers(column: pd.Series) -> bool:
+    return column.dtype.kind in "fiu" or pd.to_numeric(column, errors="coerce").notna().mean() > 0.5
+
+
+def _name_columns(path: Path, table: Table, options: ReadOptions) -> tuple[pd.DataFrame, float | None]:
+    """Names for the columns of a file without a header, and the rate if the file states it."""
+    frame, width = table.frame, table.frame.shape[1]
+    stated = re.search(r"sampl\w* ?rate\W+([\d.]+)|time:([\d.]+)hz", table.preamble, re.IGNORECASE)
+    sfreq = float(stated[1] or stated[2]) if stated else None
+    if table.has_header:
+        return frame, sfreq
+    n_channels = re.search(r"number of channels\W+(\d+)", table.preamble, re.IGNORECASE)
+    if n_channels and "openbci" in table.preamble.casefold():
+        n_eeg, tail = int(n_channels[1]), ["Timestamp"]
+    elif width in _BRAINFLOW_BOARDS and frame.iloc[:, -2].dtype.kind in "fi" and frame.iloc[:, -2].median() > 1e9:
+        (n_eeg, board_rate), tail = _BRAINFLOW_BOARDS[width], ["Timestamp", "Marker"]
+        sfreq = None if width == 32 else board_rate  # the synthetic board has the Daisy's columns at twice its rate
+    else:
+        frame.columns = [f"ch{number + 1}" for number in range(width)]
+        return frame, sfreq
+    extra = [f"Aux {number + 1}" for number in range(width - 1 - n_eeg - len(tail))]
+    frame.columns = ["Sample Index", *(f"ch{number + 1}" for number in range(n_eeg)), *extra, *tail]
+    return frame, sfreq
+
+
+def _label_column(path: Path, frame: pd.DataFrame, options: ReadOptions) -> str | None:
+    names = list(frame.columns)
+    if options.markers is not None:
+        found = [name for name in names if name.casefold() == options.markers.casefold()]
+        if not found:
+            raise MibciError(f"{path.name} has no column {options.markers} (data.markers). It has: {', '.join(names)}.")
+        return found[0]
+    words = [n for n in names if not _mostly_numbers(frame[n]) and frame[n].nunique() <= max(2, len(frame) // 20)]
+    found = [name for name in names if guess_type(name) == "stim"] or [n for n in words if not n.startswith("Event ")]
+    if len(found) > 1:
+        raise MibciError(f"{path.name}: the labels could be in {' or '.join(found)}. Choose with data.markers.")
+    return found[0] if found else None
+
+
+def _row_markers(column: pd.Series) -> list[Marker]:
+    codes, values = pd.factorize(column.fillna(""))
+    levels = np.array([marker_text(value) for value in values], dtype=object)[codes]
+    # Among single-sample pulses 0 means no marker. In a label on every row it may well be a class.
+    pulses = (levels != "0").sum() <= 2 * len(markers_from_levels(levels))
+    return markers_from_levels(levels, zero_is_idle=pulses)
+
+
+def _timing(path: Path, sfreq: float | None, times: np.ndarray | None) -> tuple[float, np.ndarray | None, list[str]]:
+    """The rate, the times in seconds, and what the user should be told."""
+    if times is None or len(times) < 2 or not np.isfinite(times).all() or times[-1] <= times[0]:
+        if sfreq is None:
+            raise MibciError(f"{path.name} states no sampling rate and has no usable time column. Set data.sfreq.")
+        return float(sfreq), None, []
+    steps = np.diff(times)
+    regular = np.median(steps) > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.3) > 0.95
+    step = steps[steps < 1.5 * np.median(steps)].mean() if regular else steps.mean()
+    per_second = 1000.0 ** round(np.log10(step * (sfreq or 300)) / 3)  # seconds, milliseconds or finer
+    if sfreq is not None:
+        return float(sfreq), times / per_second, []
+    effective = per_second / step
+    usual = float(_USUAL_RATES[np.abs(np.log(_USUAL_RATES / effective)).argmin()])
+    if abs(effective / usual - 1) < (0.002 if regular else 0.02):
+        return usual, times / per_second, []
+    if regular:
+        return round(effective, 2), times / per_second, []
+    if not 0.85 < effective / usual < 1:
+        raise MibciError(
+            f"{path.name}: the uneven time column gives {effective:.1f} Hz, no usual rate. Set data.sfreq."
+        )
+    return (
+        usual,
+        times / per_second,
+        [f"{path.name} states no rate; {usual:g} Hz is assumed. data.sfreq overrides this."],
+    )
+
+
+def _openvibe_markers(frame: pd.DataFrame, start: float, sfreq: float) -> list[Marker]:
+    """Several events on one row are joined by colons."""
+    markers = []
+    for codes, dates in frame.loc[frame["Event Id"].notna(), ["Event Id", "Event Date"]].itertuples(index=False):
+        for code, date in zip(str(codes).split(":"), str(dates).replace(",", ".").split(":"), strict=True):
+            markers.append(Marker(0, round((float(date) - start) * sfreq), marker_text(code)))
+    return markers
+
+
+def _flag_counter_gaps(recording: Recording, frame: pd.DataFrame) -> bool:
+    """OpenBCI's packet counter shows a loss exactly, where timestamps only hint at it. False if there is none."""
+    if "Sample Index" not in frame or len(frame) < 3:
+        return False
+    counter = frame["Sample Index"].to_numpy(float)
+    steps = np.diff(counter)
+    usual = np.median(steps)
+    if usual <= 0:
+        return False
+    period = 256 if 201 < counter.max() < 256 else counter.max() - counter.min() + usual
+    missing = np.round(steps % period / usual).clip(1) - 1
+    if len(gaps := np.flatnonzero(missing > 0)):
+        recording.bad_spans += [Span(0, int(at), int(at) + 2, DROPPED) for at in gaps]
+        recording.notes.append(
+            f"{recording.name}: {int(missing[gaps].sum())} samples were dropped, in {len(gaps)} places. "
+            "Trials that touch them are left out."
+        )
+    return True

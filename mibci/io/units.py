@@ -1,0 +1,74 @@
+"""Getting every recording into volts."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mibci.errors import MibciError
+from mibci.io.recording import Recording
+from mibci.quality import BELIEVABLE, PLAIN, UNITS, band_amplitude, typical_amplitude
+
+_SPELLINGS = {"volt": "V", "milliv": "mV", "microv": "uV", "nanov": "nV"}
+_PROBES = 24
+
+
+def unit_scale(unit: str | None) -> float | None:
+    """Volts per `unit`, in any of its usual spellings; None if it is not one of them."""
+    text = (unit or "").strip().casefold().replace("\u03bc", "u")
+    text = next((short.casefold() for long, short in _SPELLINGS.items() if text.startswith(long)), text)
+    return {name.casefold(): scale for name, scale in UNITS.items()}.get(text)
+
+
+def probe(recording: Recording) -> np.ndarray:
+    """(pieces, channels, samples): up to a second each, from all over the recording."""
+    length = min(recording.n_samples, max(8, round(recording.sfreq)))
+    starts = np.linspace(0, recording.n_samples - length, max(2, _PROBES // recording.n_segments)).astype(int)
+    return np.concatenate([recording.read(start, start + length) for start in np.unique(starts)])
+
+
+def settle_unit(recording: Recording, picks: Sequence[int], unit: str | None) -> str | None:
+    """Set the recording's scale and amplitude from the channels in `picks`. Returns what the user should be told."""
+    applied = recording.header_scale or 1.0
+    found = typical_amplitude(band_amplitude(probe(recording)[:, picks], recording.sfreq))
+    factor, note = 1.0, None
+    if unit is not None:
+        if (scale := unit_scale(unit)) is None:
+            raise MibciError(f"data.unit={unit} is not known. Choose from: {', '.join(UNITS)}.")
+        factor = scale / applied
+    elif not math.isnan(found) and not (recording.header_scale and BELIEVABLE[0] <= found <= BELIEVABLE[1]):
+        fitting = [name for name, scale in UNITS.items() if PLAIN[0] <= found / applied * scale <= PLAIN[1]]
+        # Numbers already in volts that were then scaled as microvolts, or the reverse, are off by a power of 1000 too.
+        power = 1000.0 ** round(math.log(math.sqrt(PLAIN[0] * PLAIN[1]) / found, 1000))
+        header = "name no unit" if recording.header_scale is None else "name a wrong unit"
+        if fitting:
+            factor = UNITS[fitting[0]] / applied
+            note = f"The files {header}; by their amplitude they are read as {fitting[0]}. data.unit overrides this."
+        elif PLAIN[0] <= found * power <= PLAIN[1]:
+            factor = power
+            note = f"The files {header}; by their amplitude they are multiplied by {power:g}. data.unit overrides this."
+        else:
+            note = AMBIGUOUS
+    recording.scale = recording.scale * factor
+    recording.amplitude = found * factor
+    return note
+
+
+AMBIGUOUS = (
+    "The amplitude does not make the unit plain, so the numbers are taken as they are. "
+    "Set data.unit to V, mV, uV or nV: a decoder run live in another unit performs at chance."
+)
+
+
+def check_agreement(amplitudes: dict[str, float], ambiguous: bool) -> None:
+    """Refuse files whose amplitudes (volts, by file name) are too far apart to be in one unit."""
+    known = {name: value for name, value in amplitudes.items() if not math.isnan(value)}
+    if not known:
+        return
+    low, high = min(known, key=known.__getitem__), max(known, key=known.__getitem__)
+    if known[high] / known[low] > (20 if ambiguous else 200):
+        raise MibciError(
+            f"{high} is {known[high] / known[low]:.0f} times as large as {low} ({known[high] * 1e6:.3g} against "
+            f"{known[low] * 1e6:.3g} uV), so the files disagree on their unit, and it is not plain which is right. "
+            "Save them in one unit and name it with data.unit."
+        )

@@ -1,0 +1,258 @@
+"""CSP, CCACSP and CSSP. Equation numbers are those of Mousavi and de Sa (2021)."""
+
+import itertools
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from mibci.errors import MibciError, check_choice, check_number
+from mibci.layers.base import Features, WindowSpec
+from mibci.layers.folds import all_rows, each_its_own, inner_folds, nested_accuracy, winners_features
+from mibci.layers.lda import LDA, membership
+from mibci.linalg.covariance import second_moment, shifted_moment, shrink, trace, unit_trace
+from mibci.linalg.eigen import Eigenpairs, fix_signs, generalized_eigh, rank
+
+_SILENCE = 1e-37  # keeps the logarithm of a flat signal finite, in float32 too
+_BATCH_ENTRIES = 2**19  # matrix entries solved at a time: few enough to stay in the processor's cache
+
+
+class LogVariance(nn.Module):
+    """(trials, signals, samples) -> (trials, signals)."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.var(-1, correction=0).clamp_min(_SILENCE).log()
+
+
+class CSP(Features):
+    """Common spatial patterns (eqs. 1-3): (trials, channels, samples) -> log-variances (trials, filters).
+
+    `layer.fit(x, y)` solves for the filters and `layer(x)` applies them. `layer(x, y)` does both in one differentiable
+    step, with y holding class indices from 0.
+
+    n_filters: filters per class; fewer when the data's rank does not allow that many.
+    shrinkage: 0 to 1, of each class covariance towards a multiple of the identity.
+    multiclass: `ovr` sets each class against the rest, `ovo` each pair against each other.
+    """
+
+    filters: Tensor  # (bands, filters, channels)
+
+    def __init__(self, n_filters: int = 3, shrinkage: float = 0.0, multiclass: str = "ovr") -> None:
+        super().__init__()
+        check_number("n_filters", n_filters, 1, whole=True)
+        check_number("shrinkage", shrinkage, 0, 1)
+        check_choice("multiclass", multiclass, ["ovr", "ovo"])
+        self.n_filters = int(n_filters)
+        self.shrinkage: Tensor | float = float(shrinkage)
+        self.multiclass = multiclass
+        self.n_bands = 1
+        self.n_classes = 2
+        self.declare("filters")
+
+    def setup(self, spec: WindowSpec) -> None:
+        self.n_bands, self.n_classes = spec.n_bands, len(spec.classes)
+
+    def fit(self, x: Tensor, y: Tensor, groups: Tensor | None = None) -> Self:
+        x, y = self._checked(x, y)
+        with torch.no_grad():
+            self._learn(x, y)
+        return self
+
+    def forward(self, x: Tensor, y: Tensor | None = None) -> Tensor:
+        if y is not None:
+            self.n_classes = max(self.n_classes, int(y.max()) + 1)
+            filters = self._learn(x, y)
+        elif not self.filters.numel():
+            raise MibciError(f"This {type(self).__name__} has no filters yet. Call fit(x, y) first.")
+        else:
+            filters = self.filters
+        signals = self._embed(x)
+        if signals.shape[-2] != filters.shape[-1]:
+            raise MibciError(f"The filters were fitted on another number of channels than this input's {x.shape[1]}.")
+        return LogVariance()((filters.to(signals) @ signals).flatten(1, 2))
+
+    def fold_features(self, x: Tensor, y: Tensor, train: Tensor, groups: Tensor) -> Iterable[Tensor]:
+        return self.solve_folds(self._embed(x), y, train)
+
+    def solve_folds(self, signals: Tensor, y: Tensor, train: Tensor) -> Tensor:
+        """Features (folds, trials, n) of signals (trials, bands, channels, samples), differentiably."""
+        signals = signals.double()
+        moments = second_moment(signals)
+        filters = self._solve(signals, moments, y, train).transpose(0, 1)
+        # The variance along w is w^T M w - (w^T m)^2, so one product scores every fold's filters on every trial.
+        rows = filters.flatten(1, 2)
+        upper = torch.triu_indices(*moments.shape[-2:], device=y.device)
+        outer = rows[..., upper[0]] * rows[..., upper[1]] * (2 - (upper[0] == upper[1]).double())
+        packed = moments.flatten(-2).index_select(-1, upper[0] * moments.shape[-1] + upper[1])
+        variances = outer @ packed.permute(1, 2, 0) - (rows @ signals.mean(-1).permute(1, 2, 0)).square()
+        return variances.clamp_min(_SILENCE).log().unflatten(1, filters.shape[1:3]).permute(1, 3, 0, 2).flatten(2)
+
+    def split_spatial(self) -> tuple[Tensor, nn.Module]:
+        return self.filters, LogVariance()
+
+    def _embed(self, x: Tensor) -> Tensor:
+        """(trials, channels, samples) -> what the filters apply to, (trials, bands, rows, samples)."""
+        x = torch.as_tensor(x)
+        if x.dim() != 3 or not x.is_floating_point():
+            raise MibciError(f"Expected floats of shape (trials, channels, samples), got {x.dtype} {tuple(x.shape)}.")
+        return x.unflatten(1, (self.n_bands, -1))
+
+    def _checked(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The input as tensors, with any labels turned into indices in sorted order."""
+        x = torch.as_tensor(x)
+        labels, y = torch.as_tensor(y, device=x.device).unique(return_inverse=True)
+        if y.shape != x.shape[:1] or len(labels) < 2:
+            raise MibciError(f"fit needs a label for each of the {len(x)} trials, and at least two classes.")
+        if not x.isfinite().all():
+            raise MibciError("The trials hold NaN or infinite values. Leave those trials out.")
+        self.n_classes = len(labels)
+        return x, y
+
+    def _learn(self, x: Tensor, y: Tensor) -> Tensor:
+        signals = self._embed(x).double()
+        filters = self._solve(signals, second_moment(signals), y, all_rows(y))[0]
+        self.filters = filters.detach()
+        return filters
+
+    def _solve(self, signals: Tensor, moments: Tensor, y: Tensor, train: Tensor) -> Tensor:
+        """Filters (folds, bands, filters, channels). A fold's class covariance is a weighted sum over trials."""
+        members = membership(y, train, self.n_classes)
+        weights = members / members.sum(-1, keepdim=True).clamp_min(1)
+        per_trial = self._matrices(signals, moments)
+        scales = [trace(matrices)[..., 0, 0].T for matrices in per_trial]
+        scales = [torch.where(scale == 0, 1.0, scale)[:, None] for scale in scales]
+        usable = max(1, int(rank(unit_trace(moments.detach().mean(0))).min()))
+        filters = []
+        for part in weights.split(max(1, _BATCH_ENTRIES // (moments[0].numel() * self.n_classes))):
+            means = [
+                (part.flatten(0, 1) / scale @ matrices.flatten(2).transpose(0, 1))
+                .view(moments.shape[1], len(part), self.n_classes, *moments.shape[2:])
+                .transpose(0, 1)
+                for matrices, scale in zip(per_trial, scales, strict=True)
+            ]
+            filters.append(self._filters(shrink(means[0], self.shrinkage), means[-1], usable).flatten(2, 3))
+        return fix_signs(torch.cat(filters))
+
+    def _matrices(self, signals: Tensor, moments: Tensor) -> list[Tensor]:
+        """The per-trial matrices whose trace-normalised class means `_filters` gets."""
+        return [moments]
+
+    def _filters(self, covariances: Tensor, targets: Tensor, usable: int) -> Tensor:
+        """Class means (folds, bands, classes, n, n) -> filters (folds, bands, problems, filters, n)."""
+        if self.n_classes == 2 or self.multiclass == "ovo":
+            first, second = map(list, zip(*itertools.combinations(range(self.n_classes), 2), strict=True))
+            a = covariances[:, :, first]
+            pairs = generalized_eigh(a, a + covariances[:, :, second])
+            count = min(2 * self.n_filters, usable)
+            steps = torch.arange(count, device=a.device)
+            from_top = (count + 1) // 2
+            return _pick(
+                pairs, torch.where(steps < from_top, a.shape[-1] - 1 - steps, pairs.nullity + steps - from_top)
+            )
+        pairs = generalized_eigh(covariances, covariances.sum(2, keepdim=True))
+        # Against the rest, a class stands out by more variance or by less, as with desynchronisation.
+        contrast = (pairs.values.detach().logit(1e-12) + torch.tensor(self.n_classes - 1.0).log()).abs()
+        contrast = contrast.masked_fill(torch.arange(contrast.shape[-1], device=contrast.device) < pairs.nullity, -1)
+        return _pick(pairs, contrast.argsort(dim=-1, descending=True, stable=True)[..., : min(self.n_filters, usable)])
+
+
+def _pick(pairs: Eigenpairs, indices: Tensor) -> Tensor:
+    """The chosen eigenvectors as rows; zero where a fold's rank falls short of the choice."""
+    size = pairs.vectors.shape[-1]
+    indices = indices.expand(*pairs.values.shape[:-1], -1)
+    rows = pairs.vectors.mT.take_along_dim(indices.clamp_max(size - 1)[..., None], -2)
+    return rows * ((indices >= pairs.nullity) & (indices < size))[..., None]
+
+
+class CCACSP(CSP):
+    """CSP on the covariance with the signal one sample later (eqs. 4-6), which favours slow, rhythmic sources."""
+
+    def __init__(self, n_filters: int = 3, shrinkage: float = 0.0) -> None:
+        super().__init__(n_filters, shrinkage)
+
+    def _matrices(self, signals: Tensor, moments: Tensor) -> list[Tensor]:
+        return [moments, shifted_moment(signals)]
+
+    def _filters(self, covariances: Tensor, targets: Tensor, usable: int) -> Tensor:
+        pairs = generalized_eigh(targets, covariances.sum(2, keepdim=True))
+        return _pick(pairs, targets.shape[-1] - 1 - torch.arange(min(self.n_filters, usable), device=targets.device))
+
+
+def _with_delay(signals: Tensor, tau: int) -> Tensor:
+    """Stack (..., channels, samples) on its copy from `tau` samples earlier (eq. 7)."""
+    return torch.cat([signals[..., tau:], signals[..., :-tau]], -2) if tau else signals
+
+
+class _DelayedSum(nn.Module):
+    """The end of a CSSP whose two halves of each filter were applied beforehand."""
+
+    def __init__(self, n_bands: int, tau: int) -> None:
+        super().__init__()
+        self.n_bands, self.tau = n_bands, tau
+
+    def forward(self, x: Tensor) -> Tensor:
+        halves = x.reshape(x.shape[0], self.n_bands, 2, -1, x.shape[-1])
+        return LogVariance()((halves[:, :, 0, :, self.tau :] + halves[:, :, 1, :, : -self.tau]).flatten(1, 2))
+
+
+class CSSP(CSP):
+    """CSP on each trial stacked on a delayed copy of itself (eq. 7), so that each filter has a spectral shape too.
+
+    tau: the delay in samples. None chooses it from 0 to `max_tau` by `n_folds`-fold cross-validation on the training
+    trials; `layer(x, y)` keeps the last choice, or uses 1 before any.
+    """
+
+    delay: Tensor
+
+    def __init__(
+        self, n_filters: int = 3, shrinkage: float = 0.0, tau: int | None = None, max_tau: int = 15, n_folds: int = 5
+    ) -> None:
+        super().__init__(n_filters, shrinkage)
+        check_number("tau", 0 if tau is None else tau, 0, whole=True)
+        check_number("max_tau", max_tau, 0, whole=True)
+        check_number("n_folds", n_folds, 2, whole=True)
+        self.taus = list(range(max_tau + 1)) if tau is None else [tau]
+        self.n_folds = n_folds
+        self.register_buffer("delay", torch.tensor(1 if tau is None else tau))
+
+    @property
+    def tau(self) -> int:
+        return int(self.delay)
+
+    def fit(self, x: Tensor, y: Tensor, groups: Tensor | None = None) -> Self:
+        x, y = self._checked(x, y)
+        with torch.no_grad():
+            winner = self._search(x, y, all_rows(y), each_its_own(y, groups))[1]
+        self.delay = torch.tensor(self.taus[int(winner)], device=x.device)
+        return super().fit(x, y)
+
+    def fold_features(self, x: Tensor, y: Tensor, train: Tensor, groups: Tensor) -> Iterable[Tensor]:
+        return winners_features(*self._search(x, y, train, groups), train)
+
+    def split_spatial(self) -> tuple[Tensor, nn.Module]:
+        if not self.tau:
+            return super().split_spatial()
+        return torch.cat(self.filters.chunk(2, -1), -2), _DelayedSum(self.n_bands, self.tau)
+
+    def describe(self) -> dict[str, Any]:
+        return {"tau": self.tau}
+
+    def _embed(self, x: Tensor) -> Tensor:
+        return _with_delay(super()._embed(x), self.tau)
+
+    def _search(self, x: Tensor, y: Tensor, train: Tensor, groups: Tensor) -> tuple[list[Any], Tensor]:
+        """The candidate of each delay, and the index of the best one for each fold. Ties go to the shorter delay."""
+        signals = super()._embed(x)
+        if self.taus[0] > x.shape[-1] // 2:
+            raise MibciError(f"tau={self.taus[0]} is more than half of the window's {x.shape[-1]} samples.")
+
+        def candidate(tau: int, masks: Tensor) -> Tensor:
+            return self.solve_folds(_with_delay(signals, tau), y, masks)
+
+        candidates = [partial(candidate, tau) for tau in self.taus if tau <= x.shape[-1] // 2]
+        if len(candidates) == 1:
+            return candidates, torch.zeros(len(train), dtype=torch.long, device=y.device)
+        folds = inner_folds(y, train, groups, self.n_folds)
+        return candidates, nested_accuracy(candidates, LDA(self.n_classes), y, folds, groups).argmax(-1)

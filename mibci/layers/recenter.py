@@ -1,0 +1,88 @@
+"""Label-free adaptation: whitening by a running reference covariance."""
+
+import torch
+from torch import Tensor
+
+from mibci.errors import check_number
+from mibci.layers.base import Stage, WindowSpec
+from mibci.linalg.covariance import covariance, shrink
+from mibci.linalg.spd import expm, geometric_mean, logm, roots
+
+
+class Recenter(Stage):
+    """Follows the stream's covariance in each band, and whitens windows (bands, channels, samples) by it.
+
+    time_constant: seconds of signal that the reference remembers.
+    prior: seconds of signal that the calibration reference counts for at the start of a session.
+    block: seconds of signal behind each step of the reference.
+    limit: one block pulls at most as hard as a change of variance by exp(limit), which bounds an artefact's harm.
+    shrinkage: of each block's covariance, so that a quiet direction is never amplified without bound.
+    anchor: the share of the way back to the calibration reference. What is left of a long stretch of one class keeps
+        the output on that class's side.
+    """
+
+    calibrated: Tensor  # (bands, channels, channels)
+
+    def __init__(
+        self,
+        time_constant: float = 120.0,
+        prior: float = 12.0,
+        block: float = 2.0,
+        limit: float = 2.0,
+        shrinkage: float = 0.01,
+        anchor: float = 0.1,
+    ) -> None:
+        super().__init__()
+        check_number("adapt.recenter.block", block, 0.1)
+        check_number("adapt.recenter.time_constant", time_constant, block)
+        check_number("adapt.recenter.prior", prior, block)
+        check_number("adapt.recenter.limit", limit, 0.1)
+        check_number("adapt.recenter.shrinkage", shrinkage, 0, 1)
+        check_number("adapt.recenter.anchor", anchor, 0, 1)
+        self.block_seconds = float(block)
+        self.slowest = block / time_constant
+        self.prior_blocks = prior / block
+        self.limit, self.shrinkage, self.anchor = float(limit), float(shrinkage), float(anchor)
+        self.block = 0
+        self.n_blocks = 0
+        self.declare("calibrated")
+        self.root = self.inverse_root = self.whitener = self.pending = torch.empty(0)
+
+    def setup(self, spec: WindowSpec) -> None:
+        self.block = max(2, round(self.block_seconds * spec.sfreq))
+
+    def fit(self, covariances: Tensor) -> None:
+        """covariances: (blocks, bands, channels, channels), from the calibration stream."""
+        self.calibrated = geometric_mean(shrink(covariances, self.shrinkage), self.limit, tolerance=1e-2)
+        self.reset()
+
+    @torch.jit.export
+    def reset(self, keep: bool = False) -> None:
+        """Start a new run: of a new session, or with `keep` of the same one."""
+        self.pending = self.calibrated[:, :, :0]
+        if not keep or self.root.numel() == 0:
+            self.n_blocks = 0
+            self.root, self.inverse_root = roots(self.calibrated)
+            self.whitener = self.inverse_root
+
+    @torch.jit.export
+    def observe(self, samples: Tensor) -> None:
+        """Take in the next band-passed samples (bands, channels, any number)."""
+        self.pending = torch.cat([self.pending, samples], 2)
+        while self.pending.size(2) >= self.block:
+            self._step(covariance(self.pending[:, :, : self.block]))
+            self.pending = self.pending[:, :, self.block :]
+
+    def _step(self, block: Tensor) -> None:
+        whitened = self.inverse_root @ shrink(block, self.shrinkage) @ self.inverse_root
+        rate = max(1 / (self.n_blocks + self.prior_blocks), self.slowest)
+        self.n_blocks += 1
+        pull = logm(whitened, 1e-4, self.limit)
+        if self.anchor > 0:
+            home = logm(self.inverse_root @ self.calibrated @ self.inverse_root)
+            pull = (1 - self.anchor) * pull + self.anchor * home
+        self.root, self.inverse_root = roots(self.root @ expm(rate * pull) @ self.root)
+        self.whitener = self.inverse_root
+
+    def forward(self, window: Tensor) -> Tensor:
+        return torch.bmm(self.whitener, window)

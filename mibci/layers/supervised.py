@@ -1,0 +1,70 @@
+"""Supervised adaptation: a head that is fitted again after each labelled trial."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from mibci.errors import MibciError, check_choice, check_number
+from mibci.layers.base import Head
+from mibci.layers.lda import LinearHead
+
+
+class Supervised(Head):
+    """Wraps a head, remembers the features that it was fitted on, and adds online trials to them.
+
+    memory: how many of the newest online trials are kept beside the calibration's.
+    start: `calibration`, or `fixed` for Wang et al.'s co-adaptive start from the head's fixed initial weights.
+    min_trials: the head is refreshed only once every class has this many trials.
+    """
+
+    known_features: Tensor
+    known_labels: Tensor
+    first_weight: Tensor
+    first_bias: Tensor
+
+    def __init__(self, head: Head, memory: int = 500, start: str = "calibration", min_trials: int = 1) -> None:
+        super().__init__()
+        check_number("adapt.supervised.memory", memory, 1, whole=True)
+        check_choice("adapt.supervised.start", start, ["calibration", "fixed"])
+        if not isinstance(head, LinearHead):
+            raise MibciError(
+                f"A {type(head).__name__} head cannot be refreshed inside an exported decoder. "
+                "Use model/head=lda or model/head=logistic with adapt=supervised."
+            )
+        self.head = head
+        self.memory, self.fixed_start, self.min_trials = memory, start == "fixed", min_trials
+        self.declare("known_features", "known_labels", "first_weight", "first_bias")
+        self.features = self.labels = torch.empty(0)
+
+    def fit(self, features: Tensor, y: Tensor, groups: Tensor | None = None) -> None:
+        if self.fixed_start:
+            self.head.start_fixed(features)
+            features, y = features[:0], y[:0]
+        else:
+            self.head.fit(features, y, groups)
+        self.known_features, self.known_labels = features, y
+        self.first_weight, self.first_bias = self.head.weight, self.head.bias
+        self.reset()
+
+    def fold_logits(self, features: Iterable[Tensor], y: Tensor, train: Tensor, groups: Tensor) -> Tensor:
+        return self.head.fold_logits(features, y, train, groups)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.head(features)
+
+    @torch.jit.export
+    def reset(self) -> None:
+        """Forget the online trials."""
+        self.features, self.labels = self.known_features, self.known_labels
+        self.head.weight, self.head.bias = self.first_weight, self.first_bias
+
+    @torch.jit.export
+    def update(self, features: Tensor, label: int) -> None:
+        """Add one trial, features (1, n), and refresh the head."""
+        known = len(self.known_labels)
+        oldest = max(known, len(self.labels) + 1 - self.memory)
+        self.features = torch.cat([self.known_features, self.features[oldest:], features])
+        self.labels = torch.cat([self.known_labels, self.labels[oldest:], self.labels.new_full([1], label)])
+        if int(torch.bincount(self.labels, minlength=self.n_classes).min()) >= self.min_trials:
+            self.head.fit(self.features, self.labels, None)

@@ -1,0 +1,1 @@
+"""Plain functions on tensors. Leading dimensions are batches."""

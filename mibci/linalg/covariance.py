@@ -1,0 +1,65 @@
+"""Covariance estimates."""
+
+import torch
+from torch import Tensor
+
+
+def trace(matrices: Tensor) -> Tensor:
+    """(..., n, n) -> (..., 1, 1), ready to divide by."""
+    return matrices.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+
+
+def identity_like(matrices: Tensor) -> Tensor:
+    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+
+
+def second_moment(x: Tensor) -> Tensor:
+    """(..., channels, samples) -> (..., channels, channels): X X^T / samples, with no mean removed."""
+    return (x @ x.mT).div_(x.shape[-1])
+
+
+def covariance(x: Tensor) -> Tensor:
+    """(..., channels, samples) -> (..., channels, channels), about each channel's mean."""
+    return second_moment(x - x.mean(-1, keepdim=True))
+
+
+def shifted_moment(x: Tensor) -> Tensor:
+    """(..., channels, samples) -> (..., channels, channels): the product with x one sample later, symmetrised."""
+    product = x[..., 1:] @ x[..., :-1].mT
+    return product + product.mT
+
+
+def unit_trace(matrices: Tensor) -> Tensor:
+    """Divide by the trace. A flat trial stays zero."""
+    scale = trace(matrices)
+    return matrices / torch.where(scale == 0, 1.0, scale)
+
+
+def sphere(matrices: Tensor) -> Tensor:
+    """The multiple of the identity with the same trace."""
+    return trace(matrices) / matrices.shape[-1] * identity_like(matrices)
+
+
+def shrink(matrices: Tensor, amount: Tensor | float) -> Tensor:
+    """Move towards `sphere`; `amount` runs from 0 to 1."""
+    if isinstance(amount, Tensor):
+        return torch.lerp(matrices, sphere(matrices), amount)
+    else:  # TorchScript narrows the type only in an explicit branch
+        return matrices if amount == 0 else torch.lerp(matrices, sphere(matrices), amount)
+
+
+def ledoit_wolf(centred: Tensor, count: Tensor) -> Tensor:
+    """Covariance of features with Ledoit-Wolf shrinkage, applied to their correlations as scikit-learn's LDA does.
+
+    centred: (..., rows, features), with rows that do not belong set to zero. count: (..., 1, 1), the rows that do.
+    """
+    variance = centred.square().sum(-2, keepdim=True) / count
+    scale = torch.where(variance > 0, variance, 1.0).sqrt()
+    standard = centred / scale
+    sample = standard.mT @ standard / count
+    target = sphere(sample)
+    distance = (sample - target).square().sum([-2, -1], keepdim=True)
+    fourth = standard.square().sum(-1, keepdim=True).square().sum(-2, keepdim=True) / count
+    noise = (fourth - sample.square().sum([-2, -1], keepdim=True)) / count
+    amount = (noise / distance.clamp_min(1e-30)).clamp(0.0, 1.0)
+    return scale.mT * (sample + amount * (target - sample)) * scale

@@ -1,0 +1,61 @@
+"""Functions of symmetric positive semi-definite matrices (..., n, n). All are scriptable."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mibci.linalg.covariance import identity_like, trace
+
+
+def compose(values: Tensor, vectors: Tensor) -> Tensor:
+    return (vectors * values[..., None, :]) @ vectors.mT
+
+
+def expm(matrices: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrices)
+    return compose(values.exp(), vectors)
+
+
+def logm(matrices: Tensor, dead: float = 1e-9, limit: float = 100.0) -> Tensor:
+    """Logarithm of whitened covariances, with its eigenvalues held within +-`limit`.
+
+    A direction with less variance than `dead` has no signal, so it is no evidence: its logarithm is 0.
+    """
+    values, vectors = torch.linalg.eigh(matrices)
+    return compose(torch.where(values > dead, values.clamp_min(dead).log().clamp(-limit, limit), 0.0), vectors)
+
+
+def roots(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The square root and its inverse. Directions without variance are treated as having the mean variance."""
+    values, vectors = torch.linalg.eigh(matrices)
+    typical = values.mean(-1, keepdim=True).clamp_min(1e-37)
+    root = torch.where(values > 1e-10 * typical, values, typical).sqrt()
+    return compose(root, vectors), compose(1 / root, vectors)
+
+
+def geometric_mean(matrices: Tensor, limit: float = 100.0, tolerance: float = 1e-4) -> Tensor:
+    """The Riemannian mean over the first dimension. With a `limit` (see `logm`), outliers pull with bounded force."""
+    sizes = trace(matrices)
+    mean = (matrices / sizes.clamp_min(1e-37)).mean(0) * sizes.median(0).values
+    for _ in range(30):
+        root, whitener = roots(mean)
+        step = logm(whitener @ matrices @ whitener, 1e-9, limit).mean(0)
+        mean = root @ expm(step) @ root
+        if float(step.abs().max()) < tolerance:
+            break
+    return mean
+
+
+def distance(reference: Tensor, matrices: Tensor) -> Tensor:
+    """The affine-invariant Riemannian distance, (...,)."""
+    whitener = roots(reference)[1]
+    return torch.linalg.matrix_norm(logm(whitener @ matrices @ whitener))
+
+
+def upper_triangle(matrices: Tensor) -> Tensor:
+    """(..., n, n) -> (..., n (n + 1) / 2), weighted to keep the norm."""
+    n = matrices.shape[-1]
+    rows, columns = torch.triu_indices(n, n, device=matrices.device).unbind(0)
+    weighted = matrices * (math.sqrt(2) + (1 - math.sqrt(2)) * identity_like(matrices))
+    return weighted.flatten(-2).index_select(-1, rows * n + columns)

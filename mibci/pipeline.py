@@ -1,0 +1,166 @@
+"""Everything that calibration fits, independent of any amplifier's rate. This is what a checkpoint stores."""
+
+import copy
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mibci.channels import match_channels
+from mibci.decoder import Decoder, WindowClassifier
+from mibci.errors import MibciError, check_choice, check_number
+from mibci.layers.base import Model, Stage, WindowSpec
+from mibci.layers.build import build
+from mibci.layers.recenter import Recenter
+from mibci.layers.streaming import (
+    LIVE_BLOCK,
+    Band,
+    FIRFilter,
+    IIRFilter,
+    Intake,
+    butterworth_bank,
+    check_band,
+    minimum_phase_fir,
+    run,
+)
+from mibci.layers.supervised import Supervised
+from mibci.linalg.covariance import covariance
+
+_PIECE = 2**21  # values filtered at a time
+
+
+def build_model(config: Mapping[str, Any], supervised: Mapping[str, Any] | None = None) -> Model:
+    """The unfitted model of a `conf/model` file."""
+    head = build(config["head"])
+    features = build({key: value for key, value in config.items() if key not in ("name", "head", "training")})
+    return Model(features, head if supervised is None else Supervised(head, **supervised))
+
+
+def configured_bands(preprocess: Mapping[str, Any]) -> list[Band]:
+    return [preprocess["band"] or [None, None], *(preprocess["extra_bands"] or [])]
+
+
+class Pipeline(Stage):
+    """The signal path at the working rate.
+
+    recipe: plain values only. `preprocess`, `model` and `adapt` as configured, with `preprocess.sfreq` filled in;
+        `channels`, `classes`, `n_times`; `sfreq`, the rate to export for; `window` in seconds; `amplitude` in volts.
+    """
+
+    cleaning: Tensor  # (channels, channels): the reference, then ICA
+    reduction: Tensor  # (components, channels)
+    edges: Tensor  # (bands, 2) in Hz, NaN for an open end
+
+    def __init__(self, recipe: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.recipe = dict(recipe)
+        self.preprocess = preprocess = recipe["preprocess"]
+        channels, bands = recipe["channels"], configured_bands(preprocess)
+        check_choice("preprocess.filter", preprocess["filter"], ["butterworth", "fir"])
+        check_choice("preprocess.order", preprocess["order"], range(2, 17, 2))
+        if preprocess["filter"] == "fir" and (len(bands) > 1 or not any(bands[0])):
+            raise MibciError("preprocess.filter=fir takes exactly one band. Use preprocess.filter=butterworth.")
+        for band in bands:
+            check_band(band, preprocess["sfreq"])
+        components = len(channels) if preprocess["components"] is None else preprocess["components"]
+        check_number("preprocess.components", components, 1, whole=True)
+        self.spec = WindowSpec(
+            n_channels=min(components, len(channels)),
+            n_times=recipe["n_times"],
+            sfreq=preprocess["sfreq"],
+            classes=tuple(recipe["classes"]),
+            ch_names=tuple(channels) if components >= len(channels) else (),
+            n_bands=len(bands),
+        )
+        self.register_buffer("cleaning", reference_matrix(preprocess["reference"], channels))
+        self.register_buffer("reduction", torch.eye(self.spec.n_channels, len(channels), dtype=torch.float64))
+        edges = [[math.nan if edge is None else edge for edge in band] for band in bands]
+        self.register_buffer("edges", torch.tensor(edges, dtype=torch.float64))
+        adapt = recipe["adapt"]
+        self.recenter = None if adapt["recenter"] is None else Recenter(**adapt["recenter"])
+        self.model = build_model(recipe["model"], adapt["supervised"])
+        self.setup(self.spec)
+
+    @property
+    def bands(self) -> list[Band]:
+        return [[None if math.isnan(edge) else edge for edge in band] for band in self.edges.tolist()]
+
+    @property
+    def spatial(self) -> Tensor:
+        return self.reduction @ self.cleaning
+
+    def band_filter(self, block: int = LIVE_BLOCK) -> IIRFilter | FIRFilter:
+        if self.preprocess["filter"] == "fir":
+            return minimum_phase_fir(self.bands[0], self.spec.sfreq, block).to(self.edges.device)
+        return butterworth_bank(self.bands, self.preprocess["order"], self.spec.sfreq, block).to(self.edges.device)
+
+    def stream(self, signal: Tensor, spatial: Tensor | None = None) -> Iterator[tuple[int, int, Tensor]]:
+        """Project and band-pass a signal (segments, channels, samples) at the working rate, a piece at a time.
+
+        Yields the segment, the offset in it and the piece (bands, rows, samples), in time order.
+        """
+        spatial = self.spatial if spatial is None else spatial
+        stage, n_samples = self.band_filter(), signal.shape[-1]
+        length = n_samples if self.preprocess["zero_phase"] else _PIECE // (self.spec.n_bands * len(spatial))
+        together = max(1, length // n_samples)
+        for first in range(0, len(signal), together):
+            for offset in range(0, n_samples, length):
+                piece = spatial @ signal[first : first + together, :, offset : offset + length].to(spatial)
+                rows = piece.flatten(0, 1).expand(self.spec.n_bands, -1, -1)
+                if offset == 0:
+                    stage.start(rows[:, :, :1])
+                rows = run(stage, rows)
+                if self.preprocess["zero_phase"]:
+                    stage.start(rows[:, :, -1:])
+                    rows = run(stage, rows.flip(-1)).flip(-1)
+                for index, filtered in enumerate(rows.unflatten(1, piece.shape[:2]).unbind(1)):
+                    yield first + index, offset, filtered
+
+    def block_covariances(self, signal: Tensor, length: int, most: int, spatial: Tensor | None = None) -> Tensor:
+        """(blocks, bands, rows, rows) of about `most` blocks of `length` samples, spread evenly over the stream."""
+        length = min(length, signal.shape[-1])
+        stride = max(1, len(signal) * (signal.shape[-1] // length) // most)
+        seen, covariances = 0, []
+        for _, _, piece in self.stream(signal, spatial):
+            if piece.shape[-1] >= length:
+                blocks = piece.unfold(-1, length, length).permute(2, 0, 1, 3)
+                covariances.append(covariance(blocks[-seen % stride :: stride]))
+                seen += len(blocks)
+        return torch.cat(covariances)
+
+    def decoder(self, sfreq: float | None = None) -> Decoder:
+        """The streaming form, on the CPU, for an amplifier at `sfreq` (by default that of the online recordings)."""
+        if self.preprocess["zero_phase"]:
+            raise MibciError("Zero-phase filtering looks ahead, so this model is offline-only and cannot run live.")
+        sfreq = sfreq or self.recipe["sfreq"]
+        for band in configured_bands(self.preprocess):
+            check_band(band, sfreq)
+        own = copy.deepcopy(self).cpu().eval().requires_grad_(False)
+        spatial = own.spatial.expand(own.spec.n_bands, -1, -1)
+        features: torch.nn.Module = own.model.features
+        if own.recenter is None and (split := own.model.features.split_spatial()) is not None:
+            spatial, features = split[0] @ spatial, split[1]
+        learner = own.model.head if isinstance(own.model.head, Supervised) else None
+        return Decoder(
+            spatial,
+            Intake(sfreq, own.spec.sfreq, own.preprocess["notch"], own.spec.n_bands),
+            own.band_filter(),
+            own.spec.n_times,
+            own.recenter,
+            WindowClassifier(features, own.model.head if learner is None else None),
+            learner,
+            len(own.spec.classes),
+            sfreq,
+        ).eval()
+
+
+def reference_matrix(reference: str | None, channels: list[str]) -> Tensor:
+    """(channels, channels), for `none`, `average` or a channel's name."""
+    matrix = torch.eye(len(channels), dtype=torch.float64)
+    if reference == "average":
+        return matrix - 1 / len(channels)
+    if reference not in (None, "none"):
+        matrix[:, match_channels([str(reference)], channels, "For preprocess.reference, the data")[0]] -= 1
+    return matrix

@@ -1,0 +1,1 @@
+"""A run from start to finish: its configuration, its folder and its subjects."""

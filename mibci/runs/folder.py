@@ -1,0 +1,148 @@
+"""The run folder: claiming one, writing its tables, and reading it again."""
+
+import itertools
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mibci.errors import MibciError
+from mibci.runs.config import RUN_FORMAT, differing_keys, dump_config, read_config
+from mibci.storage import check_version, natural_key, write_csv, write_json, write_text
+
+RESULT_FILE = "result.json"  # written last, so it also marks a subject as finished
+_RESULT_COLUMNS = "subject model condition session accuracy sd balanced_accuracy kappa f1_macro n".split()  # noqa: SIM905
+_NOT_IN_CSV = ("confusion", "traces", "trials_id")
+
+
+def new_folder(label: str) -> Path:
+    stem = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{label}"
+    for attempt in itertools.count(1):
+        folder = Path("checkpoints") / (stem if attempt == 1 else f"{stem}-{attempt}")
+        try:
+            folder.mkdir(parents=True)
+        except FileExistsError:
+            continue
+        return folder
+    raise AssertionError
+
+
+def choose_folder(output_dir: object, resume: bool, label: str) -> Path:
+    """A folder that is new, empty, or to be resumed."""
+    if output_dir is None:
+        if resume:
+            raise MibciError("resume=true needs output_dir, the folder of the run to go on with.")
+        return new_folder(label)
+    folder = Path(str(output_dir)).expanduser()
+    if folder.is_file() or (folder.is_dir() and not resume and any(not _hidden(p) for p in folder.iterdir())):
+        raise MibciError(
+            f"{folder} exists already. Choose another output_dir, or go on with that run with resume=true."
+        )
+    return folder
+
+
+def _hidden(path: Path) -> bool:
+    return path.name.startswith(".")
+
+
+def claim(folder: Path, config: Mapping[str, Any]) -> None:
+    """Write config.yaml, or check that the one from before describes the same run."""
+    path = folder / "config.yaml"
+    if not path.exists():
+        write_text(path, dump_config(config))
+    elif changed := differing_keys([read_config(path), config]):
+        raise MibciError(
+            f"{folder} was run with other settings ({', '.join(changed[:5])}), so it cannot be resumed. "
+            "Repeat its command, or choose another output_dir."
+        )
+
+
+@dataclass
+class Run:
+    """subjects: each finished subject's result.json. failures: the message of each that failed."""
+
+    folder: Path
+    config: dict[str, Any]
+    subjects: dict[str, dict[str, Any]] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def simulated(self) -> bool:
+        return any(result["simulated"] for result in self.subjects.values())
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        return [
+            {"subject": name, "model": self.config["model"]["name"], **row, "simulated": result["simulated"]}
+            for name, result in self.subjects.items()
+            for row in result["rows"]
+        ]
+
+    def scores(self, condition: str, key: str = "accuracy", session: str | None = None) -> dict[str, float]:
+        """Each subject's value, with its sessions weighted by their size."""
+        values = {}
+        for name, result in self.subjects.items():
+            rows = [r for r in result["rows"] if r["condition"] == condition and session in (None, r["session"])]
+            if rows := [row for row in rows if row.get(key) is not None]:
+                values[name] = float(np.average([row[key] for row in rows], weights=[row["n"] for row in rows]))
+        return values
+
+    @property
+    def conditions(self) -> list[str]:
+        return list(dict.fromkeys(row["condition"] for row in self.rows))
+
+    def notes(self) -> list[str]:
+        """Each note once, with its subjects unless it concerns all."""
+        concerned: dict[str, list[str]] = {}
+        for name, result in self.subjects.items():
+            for note in result["notes"]:
+                concerned.setdefault(note, []).append(name)
+        return [
+            note if len(names) == len(self.subjects) else f"{', '.join(names)}: {note}"
+            for note, names in concerned.items()
+        ]
+
+
+def save_subject(folder: Path, result: Mapping[str, Any]) -> None:
+    write_json(folder / RESULT_FILE, {"format_version": RUN_FORMAT, **result})
+
+
+def read_run(folder: Path) -> Run:
+    run = Run(folder, read_config(folder / "config.yaml"))
+    for path in sorted((entry / RESULT_FILE for entry in folder.iterdir()), key=natural_key):
+        if path.is_file():
+            try:
+                result = json.loads(path.read_text(encoding="utf-8"))
+            except ValueError as error:
+                raise MibciError(f"{path} is damaged. Delete it, and run again with resume=true.") from error
+            check_version(result.get("format_version"), RUN_FORMAT, path)
+            run.subjects[path.parent.name] = result
+    if (failures := folder / "failures.json").exists():
+        run.failures = json.loads(failures.read_text(encoding="utf-8"))
+    return run
+
+
+def write_tables(run: Run) -> None:
+    rows = run.rows
+    extra = [
+        key for key in dict.fromkeys(key for row in rows for key in row) if key not in (*_RESULT_COLUMNS, *_NOT_IN_CSV)
+    ]
+    write_csv(run.folder / "results.csv", _RESULT_COLUMNS + extra, rows)
+    classes = next(iter(run.subjects.values()))["classes"]
+    columns = ["subject", "session", "run", "trial", "end_sample", "label", "predicted", *(f"p_{c}" for c in classes)]
+    predictions = ({"subject": name, **row} for name, result in run.subjects.items() for row in result["predictions"])
+    write_csv(run.folder / "predictions.csv", columns, predictions)
+    runs = [
+        {"subject": name, **block, "left_out": sum(block["left_out"].values())}
+        for name, result in run.subjects.items()
+        for block in result["runs"]
+    ]
+    write_csv(run.folder / "runs.csv", ["subject", "session", "run", "trials", "left_out", "accuracy", "shift"], runs)
+    if run.failures:
+        write_json(run.folder / "failures.json", run.failures)
+    else:
+        (run.folder / "failures.json").unlink(missing_ok=True)

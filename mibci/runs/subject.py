@@ -1,0 +1,151 @@
+"""One subject: calibrate, evaluate, save and export."""
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.utils import get_class
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from mibci.channels import match_channels
+from mibci.data.blocks import Block, Subject
+from mibci.data.cleaning import fit_cleaning
+from mibci.data.datamodule import TransferData
+from mibci.data.sources import Source
+from mibci.data.subject import load_subject
+from mibci.data.trials import TrialRules
+from mibci.errors import MibciError, require
+from mibci.evaluation.callback import TransferEvaluation
+from mibci.pipeline import Pipeline
+from mibci.runs.folder import save_subject
+from mibci.storage import atomic
+from mibci.training.checkpoint import load_pipeline
+from mibci.training.closed_form import ClosedForm
+from mibci.training.export import export_torchscript
+from mibci.training.gradient import GradientTraining
+from mibci.training.trainer import make_trainer, quiet_lightning
+
+_CHECKPOINTS_PER_FIT = 10
+
+
+def make_recipe(config: Mapping[str, Any], subject: Subject) -> dict[str, Any]:
+    rules = TrialRules.from_config(config["data"])
+    rates = Counter(block.sfreq for block in subject.online or subject.calibration)
+    sfreq = rates.most_common(1)[0][0]
+    if len(rates) > 1:
+        subject.notes.append(f"The runs differ in rate; decoder.pt is for {sfreq:g} Hz. See mibci export --sfreq.")
+    return {
+        "preprocess": {**config["preprocess"], "sfreq": subject.sfreq},
+        "model": config["model"],
+        "adapt": config["adapt"],
+        "channels": [str(name) for name in subject.ch_names],
+        "classes": subject.classes,
+        "n_times": subject.n_times,
+        "sfreq": sfreq,
+        "window": list(rules.window),
+        "markers": {name: sorted(markers) for name, markers in rules.classes.items()},
+        "trials": {key: config["data"][key] for key in ("end_markers", "steps")},
+        "amplitude": subject.amplitude if subject.amplitude > 0 else None,
+    }
+
+
+def make_module(pipeline: Pipeline, config: Mapping[str, Any]) -> ClosedForm:
+    settings = dict(config["model"].get("training") or {})
+    kind = get_class(settings.pop("_target_")) if settings else ClosedForm
+    module: ClosedForm = kind(pipeline, config["trainer"], config["seed"], **settings)
+    return module
+
+
+def other_subjects(source: Source, subject: Subject) -> list[Block]:
+    """Their calibration blocks, on this subject's channels and at its working rate. Each person is a session."""
+    config = {**source.config, "preprocess": {**source.config["preprocess"], "sfreq": subject.sfreq}}
+    blocks = []
+    for name in source.cohort():
+        if name != subject.name:
+            try:
+                other = load_subject(type(source)(config), name, calibration_only=True)
+                picks = match_channels(subject.ch_names, other.ch_names, name)
+            except MibciError as error:
+                subject.notes.append(f"{name} is not among the subjects that others learn from: {error}")
+                continue
+            blocks += [replace(block, session=name, signal=block.signal[:, picks]) for block in other.calibration]
+    return blocks
+
+
+def _warm_start(
+    module: ClosedForm, config: Mapping[str, Any], subject: Subject, others: Callable[[], list[Block]]
+) -> None:
+    if not isinstance(module, GradientTraining):
+        if config["checkpoint"] is not None or config["pretrain"]:
+            raise MibciError(
+                f"model={config['model']['name']} is solved in one step: pretrain and checkpoint do not apply."
+            )
+        return
+    if config["checkpoint"] is not None:
+        path = Path(str(config["checkpoint"]))
+        earlier = load_pipeline(path / subject.name / "model.ckpt" if path.is_dir() else path)
+        if earlier.spec.classes != module.pipeline.spec.classes or match_channels(
+            subject.ch_names, earlier.recipe["channels"], str(path)
+        ) != list(range(len(earlier.recipe["channels"]))):
+            raise MibciError(f"{path} has other classes or channels, or has them in another order, than this run.")
+        try:
+            module.start_from(earlier)
+        except (RuntimeError, AttributeError) as error:
+            raise MibciError(f"{path} holds another model, or one for another window, than this run's.") from error
+    module.remember_start()
+    if config["pretrain"]:
+        if not others():
+            raise MibciError("pretrain=true needs other subjects under data.root.")
+        module.start_from(module.trained_copy(others()).pipeline)
+        module.remember_start()
+
+
+def _make_logger(config: Mapping[str, Any], folder: Path) -> Any:
+    settings = dict(config["logger"])
+    if (target := settings.pop("_target_")) is None:
+        return False
+    if "TensorBoard" in target:
+        require("tensorboard", "tensorboard")
+    # A resumed run gets the next version number, so that it does not replace the first part's log.
+    return get_class(target)(save_dir=folder, name="logs", **settings)
+
+
+def train_subject(config: Mapping[str, Any], source: Source, subject: Subject, folder: Path) -> None:
+    torch.manual_seed(config["seed"])
+    pipeline = Pipeline(make_recipe(config, subject))
+    subject = fit_cleaning(pipeline, subject)
+    module = make_module(pipeline, config)
+    others = functools.cache(lambda: other_subjects(source, subject))
+    evaluation = TransferEvaluation(config["evaluation"], others)
+    last = folder / "last.ckpt"
+    with quiet_lightning():
+        _warm_start(module, config, subject, others)
+        callbacks: list[Any] = [evaluation]
+        if module.iterative:
+            every = max(1, (config["trainer"]["max_epochs"] or module.epochs) // _CHECKPOINTS_PER_FIT)
+            callbacks.append(ModelCheckpoint(folder, "last", every_n_epochs=every, enable_version_counter=False))
+        trainer = make_trainer(config["trainer"], module, callbacks, module.iterative and _make_logger(config, folder))
+        data = TransferData(subject.calibration, subject.online)
+        trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
+        with atomic(folder / "model.ckpt") as temporary:
+            trainer.save_checkpoint(temporary, weights_only=True)
+    if config["preprocess"]["zero_phase"]:
+        subject.notes.append(
+            "Zero-phase filtering looks ahead: this model is offline-only, and no decoder is exported."
+        )
+    elif not config["search"]:
+        export_torchscript(pipeline, folder / "decoder.pt")
+    result = {
+        **evaluation.result,
+        "notes": subject.notes + evaluation.result["notes"],
+        "classes": subject.classes,
+        "channels": subject.ch_names,
+        "simulated": source.simulated,
+        "fitted": module.describe(),
+    }
+    save_subject(folder, result)
+    last.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""LightningModules, checkpoints and export. Loading and exporting need no Lightning."""

@@ -1,0 +1,52 @@
+"""Checkpoints: the durable format, from which a decoder can always be exported again."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mibci.decoder import Decoder
+from mibci.errors import MibciError
+from mibci.pipeline import Pipeline
+from mibci.storage import check_version
+
+CHECKPOINT_FORMAT = 1
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Only tensors and plain values are unpickled, so no code from the file runs."""
+    if not path.is_file():
+        raise MibciError(f"{path} is not a file. Name a run's <subject>/model.ckpt.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, KeyError, IndexError) as error:
+        raise MibciError(
+            f"{path} is damaged, or is not a mibci checkpoint of plain tensors. Name a run's <subject>/model.ckpt."
+        ) from error
+    if not isinstance(checkpoint, dict) or "recipe" not in checkpoint:
+        raise MibciError(f"{path} is not a mibci checkpoint. Name a run's <subject>/model.ckpt.")
+    check_version(checkpoint.get("format_version"), CHECKPOINT_FORMAT, path)
+    return checkpoint
+
+
+def load_pipeline(path: Path) -> Pipeline:
+    checkpoint = read_checkpoint(path)
+    if not checkpoint["fitted"]:
+        raise MibciError(
+            f"{path} is from the middle of training. Finish the run with resume=true, then use model.ckpt."
+        )
+    pipeline = Pipeline(checkpoint["recipe"])
+    state = checkpoint["state_dict"]
+    pipeline.load_state_dict(
+        {key.removeprefix("pipeline."): state[key] for key in state if key.startswith("pipeline.")}
+    )
+    return pipeline.eval()
+
+
+def load(path: str | Path, sfreq: float | None = None) -> Decoder:
+    """A checkpoint as a streaming decoder, with the same calls as an exported one.
+
+    sfreq: the amplifier's rate in Hz; by default that of the online recordings.
+    """
+    return load_pipeline(Path(path)).decoder(sfreq)

@@ -1,0 +1,60 @@
+"""TorchScript export. This is the one module that compiles with `torch.jit`."""
+
+import io
+import json
+import zipfile
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import mibci
+from mibci.exported import DECODER_FORMAT, METADATA_FILE, torchscript
+from mibci.pipeline import Pipeline
+from mibci.storage import atomic
+
+
+def describe(pipeline: Pipeline, sfreq: float | None) -> dict[str, Any]:
+    """The content of `decoder.json`. Nothing in it comes from a file's header but channel names and the rate."""
+    recipe = pipeline.recipe
+    return {
+        "format_version": DECODER_FORMAT,
+        "channels": recipe["channels"],
+        "sfreq": sfreq or recipe["sfreq"],
+        "unit": "V",
+        "classes": recipe["classes"],
+        "window": recipe["window"],
+        "window_seconds": recipe["n_times"] / pipeline.spec.sfreq,
+        "markers": recipe["markers"],
+        "trials": recipe["trials"],
+        "amplitude": recipe["amplitude"],
+        "model": recipe["model"]["name"],
+        "adapt": recipe["adapt"]["name"],
+        "learns_from_labels": recipe["adapt"]["supervised"] is not None,
+        "preprocessing": {**recipe["preprocess"], "band": pipeline.bands[0], "extra_bands": pipeline.bands[1:]},
+        "versions": {"mibci": mibci.__version__, "torch": version("torch")},
+    }
+
+
+def compile_decoder(pipeline: Pipeline, sfreq: float | None = None) -> Any:
+    """The streaming stages are scripted. The model sees windows of one shape, so it is traced and needs no care."""
+    decoder = pipeline.decoder(sfreq)
+    with torchscript(), torch.no_grad():
+        example = torch.randn(decoder.window.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        decoder.classifier = torch.jit.trace(decoder.classifier, example, check_trace=False)
+        return torch.jit.script(decoder)
+
+
+def save_decoder(decoder: Any, metadata: dict[str, Any], path: Path) -> None:
+    buffer = io.BytesIO()
+    with torchscript():
+        torch.jit.save(decoder, buffer, _extra_files={METADATA_FILE: json.dumps(metadata, indent=1)})
+    with atomic(path) as temporary, zipfile.ZipFile(buffer) as saved, zipfile.ZipFile(temporary, "w") as archive:
+        for name in saved.namelist():
+            if not name.endswith(".debug_pkl"):  # these hold the paths of this computer's source files
+                archive.writestr(name, saved.read(name), zipfile.ZIP_DEFLATED)
+
+
+def export_torchscript(pipeline: Pipeline, path: Path, sfreq: float | None = None) -> None:
+    save_decoder(compile_decoder(pipeline, sfreq), describe(pipeline, sfreq), path)

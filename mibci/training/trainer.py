@@ -1,0 +1,50 @@
+"""Making a Trainer that says nothing unless it is asked to."""
+
+import inspect
+import logging
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
+from lightning.pytorch.utilities.exceptions import MisconfigurationException  # type: ignore[attr-defined]
+
+from mibci.errors import MibciError
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Its advice on workers, idle GPUs and logging intervals does not apply to a few hundred windows in memory."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        warnings.filterwarnings("ignore", message=".*LeafSpec")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def make_trainer(config: Mapping[str, Any], module: Any, callbacks: list[Any], logger: Any = False) -> Trainer:
+    """`config` holds Trainer arguments. A closed-form model takes one step whatever they say."""
+    if unknown := set(config) - set(inspect.signature(Trainer).parameters):
+        raise MibciError(f"trainer.{unknown.pop()} is not an argument of Lightning's Trainer.")
+    arguments = {key: value for key, value in config.items() if module.iterative or key in ("accelerator", "devices")}
+    if arguments.get("max_epochs") is None:
+        arguments["max_epochs"] = module.epochs
+    defaults = {"enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
+    try:
+        return Trainer(
+            **{**defaults, "logger": logger, **arguments},
+            callbacks=callbacks,
+            enable_checkpointing=any(hasattr(callback, "best_model_path") for callback in callbacks),
+            plugins=[LightningEnvironment()],  # a Slurm job is one process here; the launcher does the scheduling
+        )
+    except (MisconfigurationException, ValueError) as error:
+        raise MibciError(f"The trainer settings do not work on this computer: {error}") from error
