@@ -8,6 +8,8 @@ defaults:
   - experiment: none
   - optional experiment/with@_global_: ${experiment}_${model}
   - sweep: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
 
 seed: 0
 output_dir: null  # null: a new folder under checkpoints/
@@ -56,7 +58,7 @@ simulator:
   subjects: 4
   channels: 64  # 16, 32 or 64, beside 2 of EOG and 4 of EMG
   sfreq: 200
-  tasks: [left, right]  # also feet, passive
+  tasks: [left, right]  # also feet, rest
   calibration_blocks: 3
   online_blocks: 6  # in each session
   sessions: 1

@@ -8,7 +8,7 @@ __all__ = ["MibciError", "cross_validate", "estimators", "layers", "load"]
 
 _HOMES = {
     "MibciError": "mibci.errors",
-    "cross_validate": "mibci.evaluation.epochs",
+    "cross_validate": "mibci.crossval",
     "load": "mibci.training.checkpoint",
 }
 

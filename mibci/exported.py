@@ -1,7 +1,9 @@
-"""Opening an exported decoder and replaying a recording through it. Needs torch, and neither Lightning nor Hydra."""
+"""Opening and saving an exported decoder, and replaying a recording through it. Needs torch, and neither Lightning nor Hydra."""
 
+import io
 import json
 import warnings
+import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +13,7 @@ import numpy as np
 import torch
 
 from mibci.errors import MibciError
-from mibci.storage import check_version
+from mibci.storage import atomic, check_version
 
 DECODER_FORMAT = 1
 METADATA_FILE = "decoder.json"
@@ -41,6 +43,16 @@ def open_decoder(path: Path) -> tuple[Any, dict[str, Any]]:
         ) from error
     check_version(metadata.get("format_version"), DECODER_FORMAT, path)
     return decoder, metadata
+
+
+def save_decoder(decoder: Any, metadata: dict[str, Any], path: Path) -> None:
+    buffer = io.BytesIO()
+    with torchscript():
+        torch.jit.save(decoder, buffer, _extra_files={METADATA_FILE: json.dumps(metadata, indent=1)})
+    with atomic(path) as temporary, zipfile.ZipFile(buffer) as saved, zipfile.ZipFile(temporary, "w") as archive:
+        for name in saved.namelist():
+            if not name.endswith(".debug_pkl"):  # these hold the paths of this computer's source files
+                archive.writestr(name, saved.read(name), zipfile.ZIP_DEFLATED)
 
 
 def check_rate(metadata: dict[str, Any], sfreq: float, where: str) -> None:

@@ -79,8 +79,9 @@ class Pipeline(Stage):
         edges = [[math.nan if edge is None else edge for edge in band] for band in bands]
         self.register_buffer("edges", torch.tensor(edges, dtype=torch.float64))
         adapt = recipe["adapt"]
-        self.recenter = None if adapt["recenter"] is None else Recenter(**adapt["recenter"])
         self.model = build_model(recipe["model"], adapt["supervised"])
+        skip = self.model.features.unadapted_bands
+        self.recenter = None if adapt["recenter"] is None else Recenter(**adapt["recenter"], skip=skip)
         self.setup(self.spec)
 
     @property

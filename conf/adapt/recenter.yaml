@@ -4,7 +4,7 @@ recenter:
   time_constant: 120  # seconds
   prior: 12  # seconds
   block: 2  # seconds
-  limit: 2
+  limit: 1.5
   shrinkage: 0.01
   anchor: 0.1
 supervised: null

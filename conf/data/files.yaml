@@ -7,6 +7,7 @@ calibration: null
 online: null
 classes: null
 window: [0.5, 3.5]
+trim: [0, 0]  # seconds off the window's start and end, for sweep=window
 channels: eeg  # eeg, emg, eog, or a list of names
 preset: {}  # a named set's classes and online sessions, used where those keys are null
 

@@ -95,3 +95,9 @@ class Subject:
     calibration: list[Block]
     online: list[Block]
     notes: list[str]
+
+    @property
+    def flat_channels(self) -> list[str]:
+        """Those that are constant throughout a calibration block."""
+        flat = [(block.signal.amax((0, 2)) - block.signal.amin((0, 2)) < 1e-12).tolist() for block in self.calibration]
+        return [name for name, *blocks in zip(self.ch_names, *flat, strict=True) if any(blocks)]

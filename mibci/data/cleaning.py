@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.linalg import qr
 from torch import Tensor
 
 from mibci.channels import canonical
@@ -14,7 +15,7 @@ from mibci.data.subject import check_enough_trials
 from mibci.data.windows import stream_windows
 from mibci.errors import MibciError, check_number
 from mibci.linalg.covariance import unit_trace
-from mibci.linalg.eigen import fix_signs, rank
+from mibci.linalg.eigen import rank
 from mibci.pipeline import Pipeline
 
 _ICA_SAMPLES = 30_000
@@ -30,12 +31,19 @@ def fit_cleaning(pipeline: Pipeline, subject: Subject) -> Subject:
     if pipeline.preprocess["reject"] is not None:
         subject = _reject(pipeline, subject)
     if pipeline.spec.n_channels < len(subject.ch_names):
-        blocks = _covariances(pipeline, subject.calibration, round(2 * subject.sfreq), pipeline.cleaning)
-        # Equal weight for each block and band, so that neither an artefact nor the strongest band picks the subspace.
-        directions = torch.linalg.eigh(unit_trace(blocks).mean((0, 1)))[1].flip(1)
-        pipeline.reduction = fix_signs(directions[:, : pipeline.spec.n_channels].T)
+        pipeline.reduction = _reduction(pipeline, subject)
     fit_recentering(pipeline, subject.calibration)
     return subject
+
+
+def _reduction(pipeline: Pipeline, subject: Subject) -> Tensor:
+    """(components, channels): the principal subspace, in the basis that is most like a choice of single channels."""
+    blocks = _covariances(pipeline, subject.calibration, round(2 * subject.sfreq), pipeline.cleaning)
+    # Equal weight for each block and band, so that neither an artefact nor the strongest band picks the subspace.
+    subspace = torch.linalg.eigh(unit_trace(blocks).mean((0, 1)))[1][:, -pipeline.spec.n_channels :].T
+    sites = np.sort(qr(subspace.numpy(), pivoting=True)[2][: len(subspace)])
+    left, _, right = torch.linalg.svd(subspace[:, sites].T)
+    return left @ right @ subspace
 
 
 def fit_recentering(pipeline: Pipeline, blocks: list[Block]) -> None:

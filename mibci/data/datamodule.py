@@ -9,6 +9,7 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Sampler, TensorDataset
 
 from mibci.data.blocks import Block, WindowIndex
+from mibci.data.splits import subsamples
 
 
 class _Batches(Sampler[torch.Tensor]):
@@ -34,12 +35,14 @@ class TransferData(LightningDataModule):
     """Batches are (windows, labels, trial numbers).
 
     The module being trained says how windows are cut (`examples`), how large a batch is (`batch_size`, None for all)
-    and what share of each class's trials, the latest, validates (`validation`).
+    and what share of each class's trials, the latest, validates (`validation`). With `balance`, training gets
+    equally many windows of each class.
     """
 
-    def __init__(self, calibration: list[Block], online: list[Block] | None = None) -> None:
+    def __init__(self, calibration: list[Block], online: list[Block] | None = None, balance: bool = False) -> None:
         super().__init__()
         self.calibration, self.online = calibration, online or []
+        self.balance, self.n_windows = balance, sum(len(block.windows) for block in calibration)
 
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
@@ -49,6 +52,7 @@ class TransferData(LightningDataModule):
         for label in np.unique(index.labels) if self.module.validation else ():
             trials = np.unique(index.groups[index.labels == label])
             self.held_out |= np.isin(index.groups, trials[-max(1, round(self.module.validation * len(trials))) :])
+        self.kept = subsamples(index.labels, 1, self.balance, self.module.seed)[0]
         x = self.module.examples(self.calibration)
         self.tensors = (x, torch.from_numpy(index.labels), torch.from_numpy(index.groups))
 
@@ -57,7 +61,7 @@ class TransferData(LightningDataModule):
         return DataLoader(dataset, batch_size=None, sampler=_Batches(len(dataset), size, self.module.seed))
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return self._loader(~self.held_out, self.module.batch_size)
+        return self._loader(self.kept & ~self.held_out, self.module.batch_size)
 
     def val_dataloader(self) -> Any:
         return self._loader(self.held_out, None) if self.held_out.any() else []

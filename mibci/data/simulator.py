@@ -15,7 +15,7 @@ from mibci.errors import check_choice, check_number
 from mibci.io.recording import Marker, Recording, from_array
 
 # How much of each motor source's rhythm a task suppresses: left hemisphere's hand area, right one's, foot area.
-_TASKS = {"left": (0.25, 1.0, 0.0), "right": (1.0, 0.25, 0.0), "feet": (-0.2, -0.2, 1.0), "passive": (0.0, 0.0, 0.0)}
+_TASKS = {"left": (0.25, 1.0, 0.0), "right": (1.0, 0.25, 0.0), "feet": (-0.2, -0.2, 1.0), "rest": (0.0, 0.0, 0.0)}
 _SITES = ("C3", "C4", "Cz", "O1", "O2", "Pz")  # three motor sources, then three of alpha
 _N_BACKGROUND = 60
 _HEAD_RADIUS = 0.095

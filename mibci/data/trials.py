@@ -56,6 +56,9 @@ class TrialRules:
         numbers = isinstance(window, list) and all(isinstance(edge, int | float) for edge in window)
         if not numbers or len(window) != 2 or not -3600 < window[0] < window[1] < 3600:
             raise MibciError(f"data.window is [start,end] in seconds from the marker, start first; got {window}.")
+        for seconds in data["trim"]:
+            check_number("Each end of data.trim", seconds, 0, (window[1] - window[0]) / 2 - 0.01)
+        window = [window[0] + data["trim"][0], window[1] - data["trim"][1]]
         if steps["length"] is not None:
             check_number("data.steps.length", steps["length"], 0.01, window[1] - window[0] + 1e-9)
         if steps["every"] is not None:

@@ -37,7 +37,7 @@ def scalp_maps(pipeline: Pipeline, x: Tensor, covariance: Tensor) -> list[dict[s
     to_rows = pipeline.reduction.expand(n_bands, -1, -1)
     if pipeline.recenter is not None:
         pipeline.recenter.reset()
-        to_rows = pipeline.recenter.whitener @ to_rows
+        to_rows = pipeline.recenter(to_rows)
     if (split := pipeline.model.features.split_spatial()) is not None:
         filters = split[0] @ to_rows
         for band, (rows, spread) in enumerate(zip(filters, covariance, strict=True)):

@@ -11,7 +11,7 @@ from mibci.data.blocks import CALIBRATION, Block, WindowIndex
 from mibci.data.trials import REST
 from mibci.errors import MibciError
 from mibci.evaluation.accumulation import decide, tune_rest_threshold, with_rest_threshold
-from mibci.evaluation.splits import make_folds, subsamples
+from mibci.data.splits import make_folds, subsamples
 from mibci.training.closed_form import ClosedForm
 from mibci.training.predict import predict
 

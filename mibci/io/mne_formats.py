@@ -1,6 +1,5 @@
 """EDF, BDF, GDF, BrainVision, EEGLAB and FIF, parsed by MNE."""
 
-import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -15,8 +14,6 @@ from mibci.io.recording import Marker, ReadOptions, Recording, Span, from_array,
 from mibci.io.units import unit_scale
 
 _TRIGGER_PIECE = 2**20
-# MNE's warnings that mean a file was only partly understood; the rest concern things that mibci does not use.
-_SERIOUS = re.compile(r"annotation\(s\) that were outside|mixed sampling|marker ?file|invalid tag", re.IGNORECASE)
 
 
 def read_edf(path: Path, options: ReadOptions) -> Recording:
@@ -37,7 +34,14 @@ def read_gdf(path: Path, options: ReadOptions) -> Recording:
 
 def read_brainvision(path: Path, options: ReadOptions) -> Recording:
     check_brainvision(path)
-    return _open(path, options, mne.io.read_raw_brainvision, [])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        recording = _open(path, options, mne.io.read_raw_brainvision, [], verbose="warning")
+    if any("outside data range" in str(warning.message) for warning in caught):
+        recording.notes.append(
+            f"{path.name} has markers past the end of its signal, which was cut short. It is read up to there."
+        )
+    return recording
 
 
 def read_eeglab(path: Path, options: ReadOptions) -> Recording:
@@ -63,12 +67,10 @@ def read_fif(path: Path, options: ReadOptions) -> Recording:
 
 
 def _open(path: Path, options: ReadOptions, reader: Any, notes: list[str], **arguments: Any) -> Recording:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        raw = reader(path, verbose="warning", **arguments)
+    raw = reader(path, **{"verbose": "error", **arguments})
     recording = from_raw(raw, path.name, options)
     recording.files = list(dict.fromkeys([path.resolve(), *(Path(name).resolve() for name in raw.filenames)]))
-    recording.notes += notes + [f"{path.name}: {w.message}" for w in caught if _SERIOUS.search(str(w.message))]
+    recording.notes += notes
     return recording
 
 

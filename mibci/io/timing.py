@@ -6,6 +6,7 @@ from scipy import ndimage
 from mibci.io.recording import Recording, Span
 
 DROPPED = "near dropped samples"
+_LASTING_SECONDS = 6
 
 
 def _lag(times: np.ndarray, sfreq: float) -> np.ndarray:
@@ -25,7 +26,12 @@ def flag_dropped_samples(recording: Recording, times: np.ndarray) -> None:
     rise = ahead[width:-width] - ahead[: -2 * width]
     drift = np.clip(np.median(rise), -0.02, 0.02)  # a clock up to 2 % off loses nothing
     jitter = np.percentile(lag - ahead, 90)
-    lost = rise - drift > max(0.6 / recording.sfreq, jitter)
+    least = max(0.6 / recording.sfreq, jitter)
+    # A stalled recorder falls behind too, but then catches up.
+    half = _LASTING_SECONDS * width // 2
+    level = ndimage.median_filter(np.pad(lag, 2 * half, mode="reflect"), 2 * half + 1)
+    lasting = level[3 * half + width :][: len(rise)] - level[half + width :][: len(rise)]
+    lost = (rise - drift > least) & (lasting - _LASTING_SECONDS * drift > least)
     # A loss shows for a second after it happened.
     spans = [part for (part,) in ndimage.find_objects(ndimage.label(lost)[0])]
     for part in spans:

@@ -46,6 +46,8 @@ class Stage(nn.Module):
 class Features(Stage):
     """Windows (trials, channels, samples) -> features (trials, n)."""
 
+    unadapted_bands = 0  # how many leading bands re-centring must leave alone
+
     def fit(self, x: Tensor, y: Tensor, groups: Tensor | None = None) -> Self:
         """y: (trials,) class indices. groups: (trials,), equal for windows that inner folds must keep together."""
         return self

@@ -68,13 +68,13 @@ class CSP(Features):
             raise MibciError(f"This {type(self).__name__} has no filters yet. Call fit(x, y) first.")
         else:
             filters = self.filters
-        signals = self._embed(x)
+        signals = self.embed(x)
         if signals.shape[-2] != filters.shape[-1]:
             raise MibciError(f"The filters were fitted on another number of channels than this input's {x.shape[1]}.")
         return LogVariance()((filters.to(signals) @ signals).flatten(1, 2))
 
     def fold_features(self, x: Tensor, y: Tensor, train: Tensor, groups: Tensor) -> Iterable[Tensor]:
-        return self.solve_folds(self._embed(x), y, train)
+        return self.solve_folds(self.embed(x), y, train)
 
     def solve_folds(self, signals: Tensor, y: Tensor, train: Tensor) -> Tensor:
         """Features (folds, trials, n) of signals (trials, bands, channels, samples), differentiably."""
@@ -92,7 +92,7 @@ class CSP(Features):
     def split_spatial(self) -> tuple[Tensor, nn.Module]:
         return self.filters, LogVariance()
 
-    def _embed(self, x: Tensor) -> Tensor:
+    def embed(self, x: Tensor) -> Tensor:
         """(trials, channels, samples) -> what the filters apply to, (trials, bands, rows, samples)."""
         x = torch.as_tensor(x)
         if x.dim() != 3 or not x.is_floating_point():
@@ -111,7 +111,7 @@ class CSP(Features):
         return x, y
 
     def _learn(self, x: Tensor, y: Tensor) -> Tensor:
-        signals = self._embed(x).double()
+        signals = self.embed(x).double()
         filters = self._solve(signals, second_moment(signals), y, all_rows(y))[0]
         self.filters = filters.detach()
         return filters
@@ -239,12 +239,12 @@ class CSSP(CSP):
     def describe(self) -> dict[str, Any]:
         return {"tau": self.tau}
 
-    def _embed(self, x: Tensor) -> Tensor:
-        return _with_delay(super()._embed(x), self.tau)
+    def embed(self, x: Tensor) -> Tensor:
+        return _with_delay(super().embed(x), self.tau)
 
     def _search(self, x: Tensor, y: Tensor, train: Tensor, groups: Tensor) -> tuple[list[Any], Tensor]:
         """The candidate of each delay, and the index of the best one for each fold. Ties go to the shorter delay."""
-        signals = super()._embed(x)
+        signals = super().embed(x)
         if self.taus[0] > x.shape[-1] // 2:
             raise MibciError(f"tau={self.taus[0]} is more than half of the window's {x.shape[-1]} samples.")
 

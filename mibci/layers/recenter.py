@@ -17,8 +17,9 @@ class Recenter(Stage):
     block: seconds of signal behind each step of the reference.
     limit: one block pulls at most as hard as a change of variance by exp(limit), which bounds an artefact's harm.
     shrinkage: of each block's covariance, so that a quiet direction is never amplified without bound.
-    anchor: the share of the way back to the calibration reference. What is left of a long stretch of one class keeps
-        the output on that class's side.
+    anchor: the share of the pull that leads back to the calibration reference, so that a long stretch of one class
+        is never absorbed entirely.
+    skip: this many leading bands pass unchanged.
     """
 
     calibrated: Tensor  # (bands, channels, channels)
@@ -28,9 +29,10 @@ class Recenter(Stage):
         time_constant: float = 120.0,
         prior: float = 12.0,
         block: float = 2.0,
-        limit: float = 2.0,
+        limit: float = 1.5,
         shrinkage: float = 0.01,
         anchor: float = 0.1,
+        skip: int = 0,
     ) -> None:
         super().__init__()
         check_number("adapt.recenter.block", block, 0.1)
@@ -43,17 +45,20 @@ class Recenter(Stage):
         self.slowest = block / time_constant
         self.prior_blocks = prior / block
         self.limit, self.shrinkage, self.anchor = float(limit), float(shrinkage), float(anchor)
+        self.skip = skip
         self.block = 0
         self.n_blocks = 0
         self.declare("calibrated")
-        self.root = self.inverse_root = self.whitener = self.pending = torch.empty(0)
+        self.root = self.inverse_root = self.pending = torch.empty(0)
 
     def setup(self, spec: WindowSpec) -> None:
         self.block = max(2, round(self.block_seconds * spec.sfreq))
 
     def fit(self, covariances: Tensor) -> None:
         """covariances: (blocks, bands, channels, channels), from the calibration stream."""
-        self.calibrated = geometric_mean(shrink(covariances, self.shrinkage), self.limit, tolerance=1e-2)
+        self.calibrated = geometric_mean(
+            shrink(covariances[:, self.skip :], self.shrinkage), self.limit, tolerance=1e-2
+        )
         self.reset()
 
     @torch.jit.export
@@ -63,12 +68,11 @@ class Recenter(Stage):
         if not keep or self.root.numel() == 0:
             self.n_blocks = 0
             self.root, self.inverse_root = roots(self.calibrated)
-            self.whitener = self.inverse_root
 
     @torch.jit.export
     def observe(self, samples: Tensor) -> None:
         """Take in the next band-passed samples (bands, channels, any number)."""
-        self.pending = torch.cat([self.pending, samples], 2)
+        self.pending = torch.cat([self.pending, samples[self.skip :]], 2)
         while self.pending.size(2) >= self.block:
             self._step(covariance(self.pending[:, :, : self.block]))
             self.pending = self.pending[:, :, self.block :]
@@ -82,7 +86,6 @@ class Recenter(Stage):
             home = logm(self.inverse_root @ self.calibrated @ self.inverse_root)
             pull = (1 - self.anchor) * pull + self.anchor * home
         self.root, self.inverse_root = roots(self.root @ expm(rate * pull) @ self.root)
-        self.whitener = self.inverse_root
 
     def forward(self, window: Tensor) -> Tensor:
-        return torch.bmm(self.whitener, window)
+        return torch.cat([window[: self.skip], torch.bmm(self.inverse_root, window[self.skip :])])

@@ -3,12 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mibci.evaluation.metrics import chance_limit
-from mibci.evaluation.statistics import mean_and_error
+from mibci.evaluation.statistics import PairedTest, mean_and_error
+from mibci.runs.comparison import Comparison
 from mibci.runs.folder import Run
 
 SIMULATED = "These data are simulated. The numbers show that the software works, and are no evidence of accuracy."
@@ -125,18 +126,81 @@ def chance_sentence(run: Run) -> str:
     )
 
 
+def _left_out(blocks: Sequence[Mapping[str, Any]]) -> str:
+    reasons = sum((Counter(block["left_out"]) for block in blocks), Counter[str]())
+    return ", ".join(f"{count} {reason}" for reason, count in reasons.items())
+
+
 def left_out_sentences(run: Run) -> list[str]:
-    sentences = []
-    for name, result in run.subjects.items():
-        if reasons := sum((Counter(block["left_out"]) for block in result["runs"]), Counter[str]()):
-            sentences.append(f"{name}: trials left out: {', '.join(f'{n} {why}' for why, n in reasons.items())}.")
-    return sentences
+    reasons = {name: _left_out(result["runs"]) for name, result in run.subjects.items()}
+    return [f"{name}: trials left out: {text}." for name, text in reasons.items() if text]
 
 
 def label_sentences(run: Run) -> list[str]:
     """Cross-validation within the online blocks uses their labels by definition, and needs no reminder."""
     marked = dict.fromkeys(r["condition"] for r in run.rows if r["uses_online_labels"] and r["condition"] != "onlineCV")
     return [f"Uses online labels: {', '.join(marked)}."] if marked else []
+
+
+def wilcoxon_table(tests: Sequence[PairedTest]) -> Table:
+    rows = [
+        [
+            f"{t.first} - {t.second}",
+            str(t.n),
+            f"{100 * t.difference:+.1f}",
+            f"{t.effect:+.2f}",
+            f"{t.p:.3f}",
+            f"{t.p_holm:.3f}",
+        ]
+        for t in tests
+    ]
+    return Table(["Wilcoxon signed-rank test", "subjects", "points", "effect size", "p", "p (Holm)"], rows)
+
+
+def ranking_sentence(comparison: Comparison) -> str:
+    """Which model is best, and how sure that is."""
+    best = comparison.best
+    tests = [test for test in comparison.tests if best in (test.first, test.second)]
+    rivals = {(t.second if t.first == best else t.first): t for t in tests}
+    beaten = [name for name, t in rivals.items() if t.p_holm < 0.05 and (t.effect > 0) == (t.first == best)]
+    sentence = f"{best} scores highest, at {percent(mean_and_error(comparison.scores[best].values())[0])} %."
+    if beaten:
+        sentence += f" It is significantly better than {', '.join(beaten)} (p < 0.05 after Holm's correction)."
+    if unsure := [name for name in rivals if name not in beaten]:
+        sentence += f" Its lead over {', '.join(unsure)} could be chance."
+    if tests and (n := max(test.n for test in tests)) < 6:
+        sentence += f" With {n} subject{'s' * (n > 1)}, no difference can reach significance."
+    return sentence
+
+
+def transfer_sentences(run: Run) -> list[str]:
+    """How well the decoder transfers, and whether that is above chance."""
+    condition = main_condition(run)
+    scores, chances = run.scores(condition), chance_by_subject(run)
+    mean, error = mean_and_error(scores.values())
+    where = "on the online blocks" if condition == "online" else f"in {condition}"
+    across = f" on average over {len(scores)} subjects (standard error {percent(error)})" if len(scores) > 1 else ""
+    first = f"{describe_run(run)} is right {percent(mean)} % of the time {where}{across}."
+    if gaps := run.scores("online", "gap"):
+        gap = mean_and_error(gaps.values())[0]
+        first += f" That is {percent(abs(gap))} points {'below' if gap > 0 else 'above'} its cross-validated calibration score."
+    at_chance = [name for name, score in scores.items() if score <= chances[name][2] + 1e-9]
+    if len(scores) == 1:
+        verdict = f"This is {'not ' * bool(at_chance)}significantly above chance."
+    else:
+        verdict = f"{len(scores) - len(at_chance)} of {len(scores)} subjects are significantly above chance"
+        verdict += f"; not so {', '.join(at_chance)}." if 0 < len(at_chance) < min(len(scores), 9) else "."
+    return [first, f"{verdict} {chance_sentence(run)}", *label_sentences(run)]
+
+
+def data_table(run: Run) -> Table:
+    rows = []
+    for name, result in run.subjects.items():
+        for session in dict.fromkeys(block["session"] for block in result["runs"]):
+            blocks = [block for block in result["runs"] if block["session"] == session]
+            reasons = _left_out(blocks) or "0"
+            rows.append([name, session, str(len(blocks)), str(sum(block["trials"] for block in blocks)), reasons])
+    return Table(["subject", "session", "runs", "trials kept", "left out"], rows)
 
 
 def describe_run(run: Run) -> str:

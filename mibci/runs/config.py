@@ -20,7 +20,7 @@ from mibci.storage import check_version
 
 RUN_FORMAT = 1
 _PACKAGES = ("torch", "lightning", "hydra-core", "mne", "numpy", "scipy", "scikit-learn")
-_PATH_KEYS = ("data.root", "output_dir", "checkpoint", "data.labels", "data.hold.decoder")
+_PATH_KEYS = ("data.root", "output_dir", "checkpoint", "data.labels", "data.hold.decoder", "hydra.sweep.dir")
 _BOOKKEEPING = ("output_dir", "resume", "report", "cache", "versions", "format_version")
 
 

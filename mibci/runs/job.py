@@ -27,6 +27,8 @@ def run_job(config: Mapping[str, Any], folder: Path, progress: Progress = lambda
         TrialRules.from_config(config["data"])
         names = source.chosen_subjects()
         claim(folder, config)
+        if config["search"]:  # with this condition alone, the online files are not even opened
+            config = {**config, "evaluation": {**config["evaluation"], "conditions": ["calibCV"]}}
         failures = _run_subjects(config, source, names, folder, progress)
         run = read_run(folder)
         run.failures = failures

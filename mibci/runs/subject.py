@@ -48,7 +48,9 @@ def make_recipe(config: Mapping[str, Any], subject: Subject) -> dict[str, Any]:
         "sfreq": sfreq,
         "window": list(rules.window),
         "markers": {name: sorted(markers) for name, markers in rules.classes.items()},
-        "trials": {key: config["data"][key] for key in ("end_markers", "steps")},
+        "end_markers": sorted(rules.end_markers),
+        "steps": config["data"]["steps"],
+        "flat_channels": subject.flat_channels,
         "amplitude": subject.amplitude if subject.amplitude > 0 else None,
     }
 
@@ -121,15 +123,15 @@ def train_subject(config: Mapping[str, Any], source: Source, subject: Subject, f
     module = make_module(pipeline, config)
     others = functools.cache(lambda: other_subjects(source, subject))
     evaluation = TransferEvaluation(config["evaluation"], others)
+    data = TransferData(subject.calibration, subject.online, config["evaluation"]["balance"])
     last = folder / "last.ckpt"
     with quiet_lightning():
         _warm_start(module, config, subject, others)
         callbacks: list[Any] = [evaluation]
         if module.iterative:
-            every = max(1, (config["trainer"]["max_epochs"] or module.epochs) // _CHECKPOINTS_PER_FIT)
+            every = max(1, module.plan_epochs(data.n_windows) // _CHECKPOINTS_PER_FIT)
             callbacks.append(ModelCheckpoint(folder, "last", every_n_epochs=every, enable_version_counter=False))
-        trainer = make_trainer(config["trainer"], module, callbacks, module.iterative and _make_logger(config, folder))
-        data = TransferData(subject.calibration, subject.online)
+        trainer = make_trainer(module, data, callbacks, module.iterative and _make_logger(config, folder))
         trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
         with atomic(folder / "model.ckpt") as temporary:
             trainer.save_checkpoint(temporary, weights_only=True)

@@ -20,7 +20,6 @@ class ClosedForm(LightningModule):
 
     batch_size: int | None = None
     validation = 0.0
-    epochs = 1
     iterative = False
 
     def __init__(self, pipeline: Pipeline, trainer_config: Mapping[str, Any], seed: int) -> None:
@@ -39,6 +38,9 @@ class ClosedForm(LightningModule):
 
     def examples(self, blocks: list[Block]) -> Tensor:
         return self.windows(blocks)
+
+    def plan_epochs(self, n_windows: int) -> int:
+        return 1
 
     def training_step(self, batch: list[Tensor]) -> Tensor | None:
         with torch.no_grad():

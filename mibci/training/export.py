@@ -1,8 +1,5 @@
 """TorchScript export. This is the one module that compiles with `torch.jit`."""
 
-import io
-import json
-import zipfile
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -10,9 +7,8 @@ from typing import Any
 import torch
 
 import mibci
-from mibci.exported import DECODER_FORMAT, METADATA_FILE, torchscript
+from mibci.exported import DECODER_FORMAT, save_decoder, torchscript
 from mibci.pipeline import Pipeline
-from mibci.storage import atomic
 
 
 def describe(pipeline: Pipeline, sfreq: float | None) -> dict[str, Any]:
@@ -27,7 +23,9 @@ def describe(pipeline: Pipeline, sfreq: float | None) -> dict[str, Any]:
         "window": recipe["window"],
         "window_seconds": recipe["n_times"] / pipeline.spec.sfreq,
         "markers": recipe["markers"],
-        "trials": recipe["trials"],
+        "end_markers": recipe["end_markers"],
+        "steps": recipe["steps"],
+        "flat_channels": recipe["flat_channels"],
         "amplitude": recipe["amplitude"],
         "model": recipe["model"]["name"],
         "adapt": recipe["adapt"]["name"],
@@ -44,16 +42,6 @@ def compile_decoder(pipeline: Pipeline, sfreq: float | None = None) -> Any:
         example = torch.randn(decoder.window.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
         decoder.classifier = torch.jit.trace(decoder.classifier, example, check_trace=False)
         return torch.jit.script(decoder)
-
-
-def save_decoder(decoder: Any, metadata: dict[str, Any], path: Path) -> None:
-    buffer = io.BytesIO()
-    with torchscript():
-        torch.jit.save(decoder, buffer, _extra_files={METADATA_FILE: json.dumps(metadata, indent=1)})
-    with atomic(path) as temporary, zipfile.ZipFile(buffer) as saved, zipfile.ZipFile(temporary, "w") as archive:
-        for name in saved.namelist():
-            if not name.endswith(".debug_pkl"):  # these hold the paths of this computer's source files
-                archive.writestr(name, saved.read(name), zipfile.ZIP_DEFLATED)
 
 
 def export_torchscript(pipeline: Pipeline, path: Path, sfreq: float | None = None) -> None:

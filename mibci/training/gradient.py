@@ -21,6 +21,7 @@ from mibci.training.trainer import make_trainer
 class GradientTraining(ClosedForm):
     """AdamW with a cosine schedule. Subclasses give `loss`, `finish` and `start_from`.
 
+    max_steps: fewer epochs are run if they would take more steps than this.
     validation: the share of calibration trials, the latest of each class, that is held out to stop early on.
     patience: epochs without a better validation loss before training stops and returns to the best weights.
     """
@@ -35,6 +36,7 @@ class GradientTraining(ClosedForm):
         epochs: int,
         lr: float,
         batch_size: int | None = None,
+        max_steps: int = 10**9,
         weight_decay: float = 0.0,
         validation: float = 0.0,
         patience: int = 30,
@@ -45,7 +47,7 @@ class GradientTraining(ClosedForm):
         check_number("model.training.batch_size", 2 if batch_size is None else batch_size, 2, whole=True)
         check_number("model.training.validation", validation, 0, 0.5)
         self.epochs, self.lr, self.batch_size, self.weight_decay = epochs, lr, batch_size, weight_decay
-        self.validation, self.patience = validation, patience
+        self.max_steps, self.validation, self.patience = max_steps, validation, patience
         self.history: dict[str, list[float]] = {"train_loss": [], "val_loss": []}
         self.best: dict[str, Tensor] = {}
         self._losses: list[float] = []
@@ -57,6 +59,10 @@ class GradientTraining(ClosedForm):
     def finish(self, blocks: list[Block]) -> None:
         """Leave the pipeline fitted, from what was learnt and all of `blocks`."""
         raise NotImplementedError
+
+    def plan_epochs(self, n_windows: int) -> int:
+        batches = max(1, round(n_windows / (self.batch_size or n_windows)))
+        return self.trainer_config["max_epochs"] or max(1, min(self.epochs, self.max_steps // batches))
 
     def start_from(self, earlier: Pipeline) -> None:
         """Take over what an earlier training learnt."""
@@ -120,7 +126,8 @@ class GradientTraining(ClosedForm):
     def trained_copy(self, blocks: list[Block]) -> "GradientTraining":
         module = copy.deepcopy(self._untrained)
         assert module is not None
-        make_trainer(self.trainer_config, module, []).fit(module, datamodule=TransferData(blocks))
+        data = TransferData(blocks)
+        make_trainer(module, data, []).fit(module, datamodule=data)
         return module
 
     def refit(self, blocks: list[Block]) -> Pipeline:

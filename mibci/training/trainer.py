@@ -3,7 +3,7 @@
 import inspect
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,6 +11,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
 from lightning.pytorch.utilities.exceptions import MisconfigurationException  # type: ignore[attr-defined]
 
+from mibci.data.datamodule import TransferData
 from mibci.errors import MibciError
 
 
@@ -31,13 +32,13 @@ def quiet_lightning() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-def make_trainer(config: Mapping[str, Any], module: Any, callbacks: list[Any], logger: Any = False) -> Trainer:
-    """`config` holds Trainer arguments. A closed-form model takes one step whatever they say."""
+def make_trainer(module: Any, data: TransferData, callbacks: list[Any], logger: Any = False) -> Trainer:
+    """A closed-form model takes one step, whatever the module's `trainer_config` says."""
+    config = module.trainer_config
     if unknown := set(config) - set(inspect.signature(Trainer).parameters):
         raise MibciError(f"trainer.{unknown.pop()} is not an argument of Lightning's Trainer.")
     arguments = {key: value for key, value in config.items() if module.iterative or key in ("accelerator", "devices")}
-    if arguments.get("max_epochs") is None:
-        arguments["max_epochs"] = module.epochs
+    arguments["max_epochs"] = module.plan_epochs(data.n_windows)
     defaults = {"enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
     try:
         return Trainer(

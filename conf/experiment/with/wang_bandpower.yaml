@@ -1,0 +1,4 @@
+data:
+  steps: {length: 1, every: 0.125}
+evaluation:
+  accumulate: bars

@@ -1,0 +1,10 @@
+# @package _global_
+defaults: [{head: vote}, _self_]
+
+model:
+  name: bandpower
+  _target_: mibci.layers.spectral.BandPower
+  channels: [C3, C4]
+  reference: FCz  # where the montage has it
+preprocess:
+  band: [8, 12]

@@ -1,0 +1,8 @@
+# @package _global_
+defaults: [{head: logistic}, _self_]
+
+model:
+  name: csp_ajd
+  _target_: mibci.layers.ajd.JointCSP
+  n_filters: 6  # in all
+  shrinkage: 0.05

@@ -1,0 +1,18 @@
+# @package _global_
+defaults: [{head: lda}, _self_]
+
+model:
+  name: emg
+  _target_: mibci.layers.spectral.BandPower
+data:
+  channels: emg
+  window: [1.9, 2.1]
+preprocess:
+  reference: average
+  sfreq: null
+  band: [30, 500]
+  order: 4
+  notch: 50
+simulator:
+  sfreq: 1024
+  channels: 16

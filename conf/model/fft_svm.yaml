@@ -1,0 +1,12 @@
+# @package _global_
+defaults: [{head: svm_search}, _self_]
+
+model:
+  name: fft_svm
+  _target_: mibci.layers.spectral.FourierCoefficients
+  fmax: 5
+data:
+  window: [0, 0.85]
+preprocess:
+  band: [0.5, null]
+  order: 2

@@ -1,0 +1,4 @@
+# @package model.head
+_target_: mibci.layers.scikit.RandomForest
+n_trees: 100
+max_depth: 12

@@ -1,0 +1,5 @@
+# @package model.head
+_target_: mibci.layers.scikit.MLP
+n_hidden: 100
+alpha: 1.0
+epochs: 200

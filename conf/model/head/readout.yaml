@@ -1,0 +1,2 @@
+# @package model.head
+_target_: mibci.layers.logistic.Readout

@@ -1,0 +1,3 @@
+# @package model.head
+_target_: mibci.layers.voting.PairwiseVote
+own_features: true

@@ -1,0 +1,10 @@
+# @package _global_
+defaults: [{head: lda}, _self_]
+
+model:
+  name: welch
+  _target_: mibci.layers.spectral.Welch
+  fmin: 4
+  fmax: 30
+preprocess:
+  band: [4, 30]

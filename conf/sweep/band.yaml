@@ -1,0 +1,9 @@
+# @package _global_
+# The edges of preprocess.band, in Hz.
+defaults: [base, _self_]
+
+hydra:
+  sweeper:
+    params:
+      preprocess.band.0: range(4, 13)
+      preprocess.band.1: range(16, 41, 2)

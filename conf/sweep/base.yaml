@@ -1,0 +1,13 @@
+# @package _global_
+# What the ready searches share. With sweep=base, the search space comes from the command line.
+defaults:
+  - override /hydra/sweeper: optuna
+
+search: true
+hydra:
+  sweeper:
+    direction: maximize
+    n_trials: 20
+    n_jobs: 2  # settings proposed at a time; it shapes the search, so it does not follow the launcher
+    sampler:
+      seed: 0

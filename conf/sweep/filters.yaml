@@ -1,0 +1,9 @@
+# @package _global_
+# The number of spatial filters.
+defaults: [base, _self_]
+
+hydra:
+  sweeper:
+    params:
+      model.n_filters: range(1, 7)
+    n_trials: 8

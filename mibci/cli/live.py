@@ -1,0 +1,113 @@
+"""`mibci run` and `mibci play`."""
+
+import json
+import signal
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import fields
+from typing import Any
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from mibci.cli.reading import read_options
+from mibci.errors import MibciError, check_number
+
+
+def _tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def play(arguments: Namespace) -> None:
+    from mibci.io.read import read_recording
+    from mibci.io.units import settle_unit
+    from mibci.runtime.play import play_recording
+
+    check_number("--speed", arguments.speed, 0.1, 1000)
+    options = read_options(arguments.set)
+    recording = read_recording(arguments.file, options)
+    eeg = [at for at, kind in enumerate(recording.ch_types) if kind == "eeg"] or list(range(len(recording.ch_names)))
+    for note in filter(None, [settle_unit(recording, eeg, options.unit), *recording.notes]):
+        _tell(f"Note: {note}")
+    with suppress(KeyboardInterrupt):
+        play_recording(recording, arguments.name, arguments.speed, arguments.wait, _tell)
+
+
+def _from_arguments(kind: Any, arguments: Namespace) -> Any:
+    return kind(**{entry.name: getattr(arguments, entry.name) for entry in fields(kind)})
+
+
+def _panel(runner: Any, decision: Any, last_command: str) -> Group:
+    session, bars = runner.session, Table.grid(padding=(0, 1))
+    for name, p in zip(session.classes, decision.probabilities, strict=True):
+        bars.add_row(Text(name), ProgressBar(1.0, p, width=40), f"{p:.2f}")
+    quality = f"withheld: {decision.withheld}" if decision.withheld else f"good, {session.guard.amplitude * 1e6:.1f} uV"
+    score = f"   score {session.cues.correct}/{session.cues.scored}" if session.cues.scored else ""
+    status = (
+        f"{decision.sample / session.sfreq:.1f} s   lag {runner.lag * 1e3:.0f} ms   last command: {last_command}{score}"
+    )
+    return Group(bars, Text(status), Text(f"signal {quality}", style="yellow" if decision.withheld else "green"))
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """So that a supervisor's SIGTERM also saves the state."""
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
+def _show_decisions(runner: Any, arguments: Namespace) -> None:
+    session, screen, last_command, fault = runner.session, Console(), "none", None
+    drawing = screen.is_terminal and not arguments.jsonl
+    with Live(console=screen, refresh_per_second=8) if drawing else nullcontext() as live:
+        for decision in runner.decisions():
+            seconds = decision.sample / session.sfreq
+            if decision.withheld != fault and decision.withheld not in (None, "filling the window", "catching up"):
+                _tell(f"{seconds:.2f} s: commands are withheld: {decision.withheld}.")
+            fault, last_command = decision.withheld, decision.command or last_command
+            if arguments.jsonl:
+                probabilities = dict(zip(session.classes, decision.probabilities.tolist(), strict=True))
+                print(
+                    json.dumps({**decision._asdict(), "seconds": seconds, "probabilities": probabilities}), flush=True
+                )
+            elif live is not None:
+                live.update(_panel(runner, decision, last_command))
+            elif decision.command:
+                print(f"{seconds:.2f} s: {decision.command}", flush=True)
+            if arguments.duration is not None and seconds >= arguments.duration:
+                break
+
+
+def run(arguments: Namespace) -> None:
+    import torch
+
+    from mibci.exported import open_decoder, save_decoder
+    from mibci.runtime.live import Connection, LiveRunner
+    from mibci.runtime.session import Policy, Session
+
+    decoder, metadata = open_decoder(arguments.decoder)
+    state = arguments.save_state
+    if state is not None and state.exists() and not (arguments.resume and state.samefile(arguments.decoder)):
+        raise MibciError(f"{state} exists. Choose another name for --save-state, or go on from it with --resume.")
+    torch.set_num_threads(1)
+    decoder.reset(arguments.resume)
+    session = Session(decoder, metadata, _from_arguments(Policy, arguments))
+    runner = LiveRunner(session, _from_arguments(Connection, arguments), _tell)
+    try:
+        with suppress(KeyboardInterrupt), _terminate_as_interrupt():
+            _show_decisions(runner, arguments)
+    finally:
+        if state is not None and session.received:
+            decoder.reset(True)
+            save_decoder(decoder, metadata, state)
+            _tell(f"Saved the adapted decoder. Go on with: mibci run {state} --resume")
+    score = f" Score: {session.cues.correct} of {session.cues.scored} cued trials." if session.cues.scored else ""
+    _tell(f"Stopped after {session.received / session.sfreq:.1f} s of signal.{score}")

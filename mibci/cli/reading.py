@@ -1,0 +1,21 @@
+"""`--set data.KEY=VALUE`, for the commands that read files without Hydra."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+
+import yaml
+
+from mibci.errors import MibciError, check_choice
+from mibci.io.recording import ReadOptions
+
+
+def read_options(settings: Sequence[str]) -> ReadOptions:
+    values = {}
+    for setting in settings:
+        key, _, text = setting.removeprefix("data.").partition("=")
+        check_choice("--set data.KEY", key, [entry.name for entry in fields(ReadOptions)])
+        try:
+            values[key] = text if key == "labels" else yaml.safe_load(text)
+        except yaml.YAMLError as error:
+            raise MibciError(f"--set {setting} cannot be read. Write a list as [a,b].") from error
+    return ReadOptions.from_config(values)

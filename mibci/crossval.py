@@ -1,0 +1,68 @@
+"""`mibci.cross_validate`: many folds of a closed-form model in one batch."""
+
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from mibci.errors import MibciError
+from mibci.evaluation.accumulation import decide
+from mibci.layers.base import WindowSpec
+from mibci.pipeline import build_model
+from mibci.runs.config import load_config
+
+
+@cache
+def _model_config(name: str) -> dict[str, Any]:
+    config = load_config([f"model={name}"])
+    if config["model"].get("training") or config["preprocess"]["extra_bands"]:
+        raise MibciError(
+            f"model={name} filters or trains by itself, so it does not take filtered epochs. "
+            "Use mibci.estimators.Classifier with scikit-learn's cross_val_score."
+        )
+    return dict(config["model"])
+
+
+def cross_validate(
+    model: str,
+    x: ArrayLike,
+    y: ArrayLike,
+    folds: Iterable[tuple[ArrayLike, ArrayLike]],
+    *,
+    groups: ArrayLike | None = None,
+    sfreq: float = 100.0,
+    **settings: Any,
+) -> np.ndarray:
+    """The accuracy (folds,) of each (train, test) pair of indices.
+
+    model: a name from conf/model, with `settings` in place of its own, such as `n_filters=2`.
+    x: band-passed epochs (trials, channels, samples); a tensor is used on its device. y: (trials,), any labels.
+    groups: (trials,), equal for epochs that an inner search must keep together. sfreq: in Hz, for spectral features.
+    """
+    epochs = (x if isinstance(x, torch.Tensor) else torch.from_numpy(np.require(x, np.float64, "CW"))).double()
+    classes, labels = np.unique(np.asarray(y), return_inverse=True)
+    if epochs.dim() != 3 or labels.shape != epochs.shape[:1]:
+        raise MibciError(
+            f"x must be (trials, channels, samples) with a label for each trial; got {tuple(epochs.shape)}."
+        )
+    if not epochs.sum().isfinite():
+        raise MibciError("The epochs hold NaN or infinite values. Leave those trials out.")
+    pairs = list(folds)
+    train, test = np.zeros((2, len(pairs), len(labels)), dtype=bool)
+    for fold, (train_rows, test_rows) in enumerate(pairs):
+        train[fold, np.asarray(train_rows)], test[fold, np.asarray(test_rows)] = True, True
+    if not pairs or (train & test).any() or not test.any(1).all():
+        raise MibciError("Each fold needs test trials, and none of them may be among its training trials.")
+    if len(classes) < 2 or (train @ np.eye(len(classes))[labels]).min() < 1:
+        raise MibciError("Each fold must train on every class, and there must be at least two.")
+
+    built = build_model({**_model_config(model), **settings})
+    built.setup(WindowSpec(epochs.shape[1], epochs.shape[2], sfreq, tuple(map(str, classes))))
+    numbers = np.arange(len(labels)) if groups is None else np.unique(np.asarray(groups), return_inverse=True)[1]
+    with torch.no_grad():
+        arrays = (torch.as_tensor(array, device=epochs.device) for array in (labels, train, numbers))
+        logits = built.to(epochs.device).fold_logits(epochs, *arrays)
+    return np.asarray(((decide(logits.cpu().numpy()) == labels) & test).sum(1) / test.sum(1))

@@ -1,0 +1,168 @@
+"""Convolutional networks, as feature extractors. They compute in float32."""
+
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mibci.errors import check_number
+from mibci.layers.base import Features, WindowSpec
+
+
+class Network(Features):
+    """Standardises its input, and runs `body` on crops of it.
+
+    Training sees one random crop of each window. Afterwards the features are the mean over `n_crops` evenly spaced ones.
+    crop: a crop's share of the window.
+    """
+
+    mean: Tensor
+    deviation: Tensor
+    body: nn.Module
+
+    def __init__(self, crop: float = 0.67, n_crops: int = 3, dropout: float = 0.25) -> None:
+        super().__init__()
+        check_number("model.crop", crop, 0.05, 1)
+        check_number("model.n_crops", n_crops, 1, whole=True)
+        check_number("model.dropout", dropout, 0, 0.95)
+        self.crop, self.n_crops, self.dropout = crop, n_crops, dropout
+
+    def make_body(self, n_channels: int, n_times: int, sfreq: float) -> nn.Module:
+        """(crops, channels, n_times) -> (crops, features)."""
+        raise NotImplementedError
+
+    def setup(self, spec: WindowSpec) -> None:
+        n_channels = spec.n_channels * spec.n_bands
+        self.length = max(4, round(self.crop * spec.n_times))
+        self.starts = sorted(set(np.linspace(0, spec.n_times - self.length, self.n_crops).round().astype(int).tolist()))
+        self.register_buffer("mean", torch.zeros(n_channels, 1, dtype=torch.float64))
+        self.register_buffer("deviation", torch.ones(n_channels, 1, dtype=torch.float64))
+        self.body = self.make_body(n_channels, self.length, spec.sfreq)
+        with torch.no_grad():
+            self.n_features = self.body.eval()(torch.zeros(1, n_channels, self.length)).shape[1]
+        self.body.train()
+
+    def fit(self, x: Tensor, y: Tensor, groups: Tensor | None = None) -> Self:
+        """Only the input's statistics, by medians so that artefacts do not set them. The weights are trained."""
+        deviation = x.std(-1).median(0).values
+        self.mean = x.mean(-1).median(0).values[:, None].double()
+        self.deviation = deviation.clamp_min(max(1e-3 * float(deviation.max()), 1e-30))[:, None].double()
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = ((x - self.mean) / self.deviation).float()
+        if self.training:
+            starts = torch.randint(x.shape[-1] - self.length + 1, (len(x),))
+            return self.body(x.unfold(-1, self.length, 1)[torch.arange(len(x)), :, starts])
+        crops = torch.cat([x[..., start : start + self.length] for start in self.starts])
+        return self.body(crops).reshape(len(self.starts), -1, self.n_features).mean(0)
+
+
+def _odd(samples: float) -> int:
+    return round(samples) | 1
+
+
+class _SharedTemporal(nn.Module):
+    """`n_filters` temporal filters, each applied to `depth` spatially filtered signals."""
+
+    def __init__(self, n_filters: int, depth: int, length: int) -> None:
+        super().__init__()
+        self.depth, self.length = depth, length
+        self.kernels = nn.Parameter(torch.empty(n_filters, 1, length).uniform_(-1, 1) / length**0.5)
+
+    def forward(self, x: Tensor) -> Tensor:
+        kernels = self.kernels.repeat(self.depth, 1, 1)
+        return nn.functional.conv1d(x, kernels, padding=self.length // 2, groups=kernels.shape[0])
+
+
+class EEGNet(Network):
+    """Lawhern et al. 2018, with its kernel and pooling lengths kept in seconds.
+
+    Its temporal and spatial convolutions are both linear, so the spatial one goes first: the same function at a
+    fraction of the cost.
+    """
+
+    def __init__(
+        self, n_temporal: int = 8, depth: int = 2, crop: float = 0.67, n_crops: int = 3, dropout: float = 0.25
+    ) -> None:
+        super().__init__(crop, n_crops, dropout)
+        check_number("model.n_temporal", n_temporal, 1, whole=True)
+        check_number("model.depth", depth, 1, whole=True)
+        self.n_temporal, self.depth = n_temporal, depth
+
+    def make_body(self, n_channels: int, n_times: int, sfreq: float) -> nn.Module:
+        width, pool = self.n_temporal * self.depth, min(n_times, max(1, round(sfreq / 32)))
+        span = _odd(sfreq / pool / 2)
+        return nn.Sequential(
+            nn.Conv1d(n_channels, width, 1, bias=False),
+            _SharedTemporal(self.n_temporal, self.depth, _odd(sfreq / 2)),
+            nn.BatchNorm1d(width),
+            nn.ELU(),
+            nn.AvgPool1d(pool),
+            nn.Dropout(self.dropout),
+            nn.Conv1d(width, width, span, padding=span // 2, groups=width, bias=False),
+            nn.Conv1d(width, width, 1, bias=False),
+            nn.BatchNorm1d(width),
+            nn.ELU(),
+            nn.AvgPool1d(min(8, n_times // pool)),
+            nn.Dropout(self.dropout),
+            nn.Flatten(),
+        )
+
+
+class _LogPower(nn.Module):
+    def __init__(self, length: int, stride: int) -> None:
+        super().__init__()
+        self.pool = nn.AvgPool1d(length, stride)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.pool(x * x).clamp_min(1e-6).log()
+
+
+class _Factorised(nn.Module):
+    """A temporal convolution followed by a spatial one, multiplied out into one kernel."""
+
+    def __init__(self, n_channels: int, width: int, length: int) -> None:
+        super().__init__()
+        self.temporal = nn.Parameter(torch.randn(width, length) / length**0.5)
+        self.spatial = nn.Parameter(torch.randn(width, n_channels, width) / (n_channels * width) ** 0.5)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return nn.functional.conv1d(x, self.spatial @ self.temporal)
+
+
+class ShallowConvNet(Network):
+    """Schirrmeister et al. 2017: temporal and spatial filters, squared, pooled over 0.3 s, and their logarithm."""
+
+    def __init__(self, width: int = 40, crop: float = 0.67, n_crops: int = 3, dropout: float = 0.5) -> None:
+        super().__init__(crop, n_crops, dropout)
+        check_number("model.width", width, 1, whole=True)
+        self.width = width
+
+    def make_body(self, n_channels: int, n_times: int, sfreq: float) -> nn.Module:
+        length = max(1, min(round(0.1 * sfreq), n_times // 2))
+        return nn.Sequential(
+            _Factorised(n_channels, self.width, length),
+            nn.BatchNorm1d(self.width),
+            _LogPower(min(round(0.3 * sfreq), n_times - length + 1), max(1, round(0.06 * sfreq))),
+            nn.Dropout(self.dropout),
+            nn.Flatten(),
+        )
+
+
+class SixLayerCNN(Network):
+    """Jana et al.'s six layers of convolution, batch norm and ReLU. Every second one halves the rate."""
+
+    def __init__(self, width: int = 24, crop: float = 0.67, n_crops: int = 3, dropout: float = 0.25) -> None:
+        super().__init__(crop, n_crops, dropout)
+        check_number("model.width", width, 1, whole=True)
+        self.width = width
+
+    def make_body(self, n_channels: int, n_times: int, sfreq: float) -> nn.Module:
+        layers: list[nn.Module] = []
+        for depth in range(6):
+            inputs, span = (self.width, 5) if depth else (n_channels, _odd(0.1 * sfreq))
+            convolution = nn.Conv1d(inputs, self.width, span, stride=1 + depth % 2, padding=span // 2, bias=False)
+            layers += [convolution, nn.BatchNorm1d(self.width), nn.ReLU()]
+        return nn.Sequential(*layers, nn.AdaptiveAvgPool1d(1), nn.Dropout(self.dropout), nn.Flatten())

@@ -1,0 +1,91 @@
+"""Features that need no labels: band power, Welch spectra and Fourier coefficients.
+
+Spectra are products with fixed matrices, which every export format can run.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import signal
+from torch import Tensor, nn
+
+from mibci.channels import has_channel, match_channels
+from mibci.errors import MibciError
+from mibci.layers.base import Features, WindowSpec
+from mibci.layers.csp import LogVariance
+
+
+class BandPower(Features):
+    """The log power of `channels` (None for all) in each band, against `reference` where the montage has it."""
+
+    derivation: Tensor  # (bands, outputs, channels)
+
+    def __init__(self, channels: Sequence[str] | None = None, reference: str | None = None) -> None:
+        super().__init__()
+        self.channels, self.reference = channels, reference
+
+    def setup(self, spec: WindowSpec) -> None:
+        rows = torch.eye(spec.n_channels, dtype=torch.float64)
+        if self.channels is not None:
+            if not spec.ch_names:
+                raise MibciError("model.channels needs named channels, and no preprocess.components.")
+            rows = rows[match_channels(self.channels, spec.ch_names, "For model.channels, the data")]
+        if self.reference is not None and has_channel(self.reference, spec.ch_names):
+            rows[:, match_channels([self.reference], spec.ch_names, "The data")[0]] -= 1
+        self.register_buffer("derivation", rows.repeat(spec.n_bands, 1, 1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return LogVariance()((self.derivation @ x.unflatten(1, (len(self.derivation), -1))).flatten(1, 2))
+
+    def split_spatial(self) -> tuple[Tensor, nn.Module]:
+        return self.derivation, LogVariance()
+
+
+def _fourier_basis(n: int, sfreq: float, low: float, high: float) -> np.ndarray:
+    """(n, frequencies), complex: the columns of the real-input DFT from `low` to `high` Hz."""
+    frequencies = np.fft.rfftfreq(n, 1 / sfreq)
+    if not (wanted := (frequencies >= low) & (frequencies <= high)).any():
+        raise MibciError(f"{n} samples at {sfreq:g} Hz resolve no frequency from {low:g} to {high:g} Hz. Widen either.")
+    return np.fft.rfft(np.eye(n))[:, wanted]
+
+
+class Welch(Features):
+    """Log spectral density from `fmin` to `fmax` Hz: `scipy.signal.welch` with segments of half the window."""
+
+    basis: Tensor
+
+    def __init__(self, fmin: float = 4.0, fmax: float = 30.0) -> None:
+        super().__init__()
+        self.fmin, self.fmax = fmin, fmax
+
+    def setup(self, spec: WindowSpec) -> None:
+        n = spec.n_times // 2
+        taper = signal.get_window("hann", n)
+        basis = taper[:, None] * _fourier_basis(n, spec.sfreq, self.fmin, self.fmax)
+        basis = (basis - basis.mean(0)) * np.sqrt(2 / (spec.sfreq * (taper**2).sum()))  # detrends each segment
+        self.starts = range(0, spec.n_times - n + 1, n - n // 2)
+        self.register_buffer("basis", torch.from_numpy(np.hstack([basis.real, basis.imag])))
+
+    def forward(self, x: Tensor) -> Tensor:
+        segments = torch.stack([x[..., start : start + self.basis.shape[0]] for start in self.starts], 2)
+        parts = segments @ self.basis
+        real, imaginary = (parts * parts).mean(2).chunk(2, -1)
+        return (real + imaginary).clamp_min(1e-37).log().flatten(1)
+
+
+class FourierCoefficients(Features):
+    """Each channel's real and imaginary Fourier coefficients up to `fmax` Hz."""
+
+    basis: Tensor
+
+    def __init__(self, fmax: float = 5.0) -> None:
+        super().__init__()
+        self.fmax = fmax
+
+    def setup(self, spec: WindowSpec) -> None:
+        basis = _fourier_basis(spec.n_times, spec.sfreq, 0, self.fmax)
+        self.register_buffer("basis", torch.from_numpy(np.hstack([basis.real, basis.imag[:, 1:]])))  # 0 Hz is real
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x @ self.basis).flatten(1)

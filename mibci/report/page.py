@@ -1,0 +1,86 @@
+"""One self-contained HTML page."""
+
+import base64
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import jinja2
+
+import mibci
+from mibci.report import results, scalp, tables
+from mibci.report.style import Plot, house_style
+from mibci.runs.comparison import Comparison
+from mibci.runs.folder import Run
+from mibci.storage import atomic, write_text
+
+
+class Section(NamedTuple):
+    title: str
+    tables: Sequence[tables.Table] = ()
+    plots: Sequence[Plot] = ()
+    notes: Sequence[str] = ()
+
+
+def write_page(
+    path: Path, title: str, answer: Sequence[str], warnings: Sequence[str], sections: Sequence[Section]
+) -> Path:
+    """Call it within `house_style`. The figures go beside the page too, into `figures/`."""
+
+    def image(plot: Plot) -> str:
+        assert plot.figure is not None
+        target = path.parent / "figures" / plot.name
+        with atomic(target.with_suffix(".png")) as temporary:
+            plot.figure.savefig(temporary, dpi=130, pil_kwargs={"compress_level": 3})
+        plot.figure.set_layout_engine("none")  # the layout stands now, and solving it is half of the cost
+        with atomic(target.with_suffix(".svg")) as temporary:
+            plot.figure.savefig(temporary, metadata={"Date": None, "Creator": None, "Type": None, "Format": None})
+            return "data:image/svg+xml;base64," + base64.b64encode(temporary.read_bytes()).decode()
+
+    source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    content = {"title": title, "answer": answer, "warnings": warnings, "sections": sections}
+    write_text(path, template.render(**content, image=image, version=mibci.__version__))
+    return path
+
+
+def _run_sections(run: Run, of: str = "") -> list[Section]:
+    figures = (results.conditions_by_subject, results.confusion_matrices, results.over_time, results.trial_outcomes)
+    failures = [f"{name} failed: {message}" for name, message in run.failures.items()]
+    return [
+        Section(f"Accuracy{of} in %", [tables.accuracy_table(run)], [plot for make in figures for plot in make(run)]),
+        Section(f"Other scores{of}", [tables.detail_table(run)]),
+        Section(f"Training{of}", plots=[*results.training_curves(run), *results.search_maps(run)]),
+        Section(f"What the decoder{of} looks at", plots=list(scalp.scalp_plots(run))),
+        Section("The data", [tables.data_table(run)], notes=[*run.notes(), *failures] or ["There were no warnings."]),
+    ]
+
+
+def write_report(runs: Sequence[Run], folder: Path, condition: str | None = None) -> Path:
+    """For several runs, their comparison comes first, and then the best one in detail."""
+    warnings = [tables.SIMULATED] if any(run.simulated for run in runs) else []
+    with house_style():
+        if len(runs) == 1:
+            best, answer, sections = runs[0], [], _run_sections(runs[0])
+            title = f"{tables.describe_run(best)}: from calibration to online"
+        else:
+            comparison = Comparison.of(runs, condition)
+            best, answer = comparison.runs[comparison.best], [tables.ranking_sentence(comparison)]
+            title = f"{len(runs)} decoders compared"
+            warnings += comparison.caveats()
+            overview = [tables.by_subject(comparison.scores), tables.wilcoxon_table(comparison.tests)]
+            notes = dict.fromkeys(
+                [note for run in runs for note in run.notes() if note not in best.notes()]
+                + [
+                    f"{label}: {name} failed: {why}"
+                    for label, run in comparison.runs.items()
+                    for name, why in run.failures.items()
+                ]
+            )
+            heading = f"Accuracy in %, {comparison.condition}"
+            sections = [Section(heading, overview, list(results.model_bars(comparison)), list(notes))]
+            sections += _run_sections(best, f" of {comparison.best}")
+        warnings += [note for note in best.notes() if "below chance" in note] + scalp.placement_warnings(best)
+        return write_page(
+            folder / "report.html", title, [*answer, *tables.transfer_sentences(best)], warnings, sections
+        )

@@ -1,0 +1,1 @@
+"""Running an exported decoder on files and on live streams. It needs neither Lightning nor Hydra."""

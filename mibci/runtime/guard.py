@@ -1,0 +1,61 @@
+"""Watching the raw signal for faults. A wrong command is worse than none."""
+
+import numpy as np
+
+from mibci.errors import MibciError
+from mibci.quality import band_amplitude, typical_amplitude
+
+_STUCK_SECONDS = 0.1  # no live electrode repeats one value for this long, unless it is flat or at the rail
+_SCALE_LIMIT = 100.0  # between any change of session and the factor of 1000 of a wrong unit
+_ARTEFACT_LIMIT = 20.0
+
+
+class SignalGuard:
+    """Takes the chunks that the decoder gets: (channels, samples) in volts.
+
+    ignored: channels that were flat in the calibration too.
+    """
+
+    def __init__(self, channels: list[str], sfreq: float, amplitude: float | None, ignored: list[str]) -> None:
+        self.channels, self.sfreq, self.expected = np.array(channels), sfreq, amplitude
+        self.watched = ~np.isin(self.channels, ignored)
+        self.second, self.stuck = round(sfreq), max(8, round(_STUCK_SECONDS * sfreq))
+        self.amplitude = float("nan")
+        self.scale_checked = amplitude is None
+        self.recent = np.empty((len(channels), 0))
+        self._since_measured = 0
+
+    def clear(self) -> None:
+        self.recent = self.recent[:, :0]
+
+    def check(self, chunk: np.ndarray) -> str | None:
+        """What is wrong with the signal now, if anything. Raises if its first sound second is in the wrong unit."""
+        self.recent = np.concatenate([self.recent[:, -self.second :], chunk], 1)
+        if (broken := ~np.isfinite(chunk).all(1)).any():
+            return f"NaN in {self._names(broken)}"
+        tail = self.recent[:, -(chunk.shape[1] + self.stuck) :]
+        if tail.shape[1] > self.stuck:
+            changes = np.cumsum(np.c_[np.zeros(len(tail)), tail[:, 1:] != tail[:, :-1]], 1)
+            if (stuck := (changes[:, self.stuck :] == changes[:, : -self.stuck]).any(1) & self.watched).any():
+                return f"flat or saturated signal in {self._names(stuck)}"
+        self._since_measured += chunk.shape[1]
+        if self.recent.shape[1] >= self.second and self._since_measured >= self.second / 4:
+            self._since_measured = 0
+            self.amplitude = typical_amplitude(band_amplitude(self.recent[None, :, -self.second :], self.sfreq))
+        return self._check_scale()
+
+    def _check_scale(self) -> str | None:
+        if self.expected is None or np.isnan(self.amplitude):
+            return None
+        ratio = self.amplitude / self.expected
+        if not self.scale_checked and not 1 / _SCALE_LIMIT < ratio < _SCALE_LIMIT:
+            raise MibciError(
+                f"The stream's amplitude is {self.amplitude * 1e6:.3g} uV, {ratio:.3g} times the calibration's "
+                f"{self.expected * 1e6:.3g} uV. Its unit is probably wrong: state it with --unit."
+            )
+        self.scale_checked = True
+        return None if 1 / _ARTEFACT_LIMIT < ratio < _ARTEFACT_LIMIT else "amplitude far from the calibration's"
+
+    def _names(self, mask: np.ndarray) -> str:
+        names = self.channels[mask].tolist()
+        return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")

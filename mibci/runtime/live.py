@@ -1,0 +1,130 @@
+"""The live loop: from an EEG stream, through a session, to two published streams."""
+
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mibci.errors import MibciError
+from mibci.runtime import lsl
+from mibci.runtime.clock import StreamClock
+from mibci.runtime.session import Decision, Session
+
+_SILENCE_SECONDS = 2.0  # without a sample, after which a stream counts as lost
+_STALE_SECONDS = 0.5  # a decision older than this is history, and must not become a command
+
+
+@dataclass(frozen=True)
+class Connection:
+    """Which streams to read and under which name to publish. wait: seconds, for a missing or lost stream."""
+
+    stream: str | None = None
+    markers: str | None = None
+    channels: list[str] | None = None
+    unit: str | None = None
+    name: str = "mibci"
+    wait: float = 60.0
+
+
+class LiveRunner:
+    """Iterate over `decisions()`. `warn` hears of every change of state. `lag` is the newest sample's age in seconds."""
+
+    def __init__(self, session: Session, connection: Connection, warn: Callable[[str], None]) -> None:
+        self.session, self.connection, self.warn = session, connection, warn
+        self.clock, self.lag = StreamClock(session.sfreq), 0.0
+        self.cue_inlet: Any = None
+        self.cue_stamps: list[tuple[float, Any]] = []
+        self._behind = False
+        source, name = f"mibci-run-{uuid.uuid4().hex}", connection.name
+        rate = 1 / session.policy.hop
+        self.probabilities = lsl.signal_outlet(
+            f"{name}-probabilities", "Probabilities", rate, session.classes, "", source
+        )
+        self.commands = lsl.marker_outlet(f"{name}-commands", f"{source}-commands")
+
+    def decisions(self) -> Iterator[Decision]:
+        """Ends when a lost stream stays away for longer than `wait`."""
+        eeg = self._connect(self.connection.stream)
+        if eeg is None:
+            wanted = f"named {self.connection.stream}" if self.connection.stream else "of type EEG"
+            raise MibciError(
+                f"No stream {wanted} appeared within {self.connection.wait:g} s. "
+                "Start the amplifier's Lab Streaming Layer program, or try `mibci play FILE`."
+            )
+        while eeg is not None:
+            yield from self._read(eeg)
+            self.warn(f"Stream {eeg.name} was lost. No commands are given until it is back.")
+            self.session.interrupt("the stream was lost")
+            self.clock.restart()
+            eeg = self._connect(eeg.name)
+
+    def _connect(self, name: str | None) -> lsl.EEGInlet | None:
+        connection, deadline = self.connection, time.monotonic() + self.connection.wait
+        while (found := lsl.wait_for_eeg(name, deadline - time.monotonic())) is not None:
+            try:
+                cues = lsl.only_one(lsl.find_streams("Markers", connection.markers, 0.5), "--markers")
+                if cues is None and connection.markers is not None:
+                    raise MibciError(f"There is no stream named {connection.markers} (--markers).")
+                self.cue_inlet, self.cue_stamps = cues and lsl.marker_inlet(cues), []
+                eeg = lsl.EEGInlet(found, self.session.metadata, connection.channels, connection.unit)
+            except (lsl.pylsl.util.LostError, lsl.pylsl.util.TimeoutError):  # it went away as we connected
+                if time.monotonic() > deadline:
+                    break
+            else:
+                self.warn(f"Reading {eeg.name}" + (f", with cues from {cues.name()}." if cues else ", without cues."))
+                return eeg
+        return None
+
+    def _read(self, eeg: lsl.EEGInlet) -> Iterator[Decision]:
+        heard = time.monotonic()
+        while True:
+            try:
+                chunk, stamps = eeg.pull(0.2)
+            except lsl.pylsl.util.LostError:
+                return
+            if len(stamps):
+                yield from self.take(chunk, stamps, lsl.pylsl.local_clock())
+                heard = time.monotonic()
+            elif time.monotonic() - heard > _SILENCE_SECONDS:
+                return
+
+    def take(self, chunk: np.ndarray, stamps: np.ndarray, now: float) -> Iterator[Decision]:
+        """chunk: (channels, samples) in volts, with a timestamp for each sample."""
+        session, gap = self.session, self.clock.find_gap(stamps, self.session.received)
+        if gap is not None:
+            if gap:
+                yield from self.take(chunk[:, :gap], stamps[:gap], now)
+            self.warn("There is a gap in the signal. Commands are withheld until the window has filled again.")
+            session.interrupt("a gap in the signal")
+            self.clock.restart()
+            yield from self.take(chunk[:, gap:], stamps[gap:], now)
+            return
+        self.clock.add(stamps, session.received)
+        self._collect_cues(float(stamps[-1]))
+        self.lag = max(0.0, now - float(stamps[-1]))
+        n_stale = int(np.searchsorted(np.maximum.accumulate(stamps), now - _STALE_SECONDS))
+        if n_stale and not self._behind:
+            self.warn(f"{now - stamps[0]:.1f} s behind the stream. Catching up, without commands.")
+        self._behind = n_stale > 0
+        for decision in session.feed(chunk[:, :n_stale], stale=True) + session.feed(chunk[:, n_stale:]):
+            stamp = self.clock.stamp_of(decision.sample - 1)
+            uniform = np.full_like(decision.probabilities, 1 / len(session.classes))
+            self.probabilities.push_sample(uniform if decision.withheld else decision.probabilities, stamp)
+            # A consumer can stall between two decisions of one chunk.
+            if decision.command and lsl.pylsl.local_clock() - now > _STALE_SECONDS:
+                decision = decision._replace(command=None, withheld="catching up")
+            if decision.command:
+                self.commands.push_sample([decision.command], stamp)
+            yield decision
+
+    def _collect_cues(self, newest: float) -> None:
+        """A cue is placed once the signal has reached its time, when the clock knows the samples around it."""
+        if self.cue_inlet is not None:
+            markers, stamps = self.cue_inlet.pull_chunk(0.0, 256)
+            self.cue_stamps += [(stamp, marker[0]) for stamp, marker in zip(stamps, markers, strict=True)]
+        while self.cue_stamps and self.cue_stamps[0][0] <= newest:
+            stamp, marker = self.cue_stamps.pop(0)
+            self.session.cues.add(self.clock.sample_at(stamp), marker)
