@@ -5,6 +5,6 @@ recenter:
   prior: 12  # seconds
   block: 2  # seconds
   limit: 1.5
-  shrinkage: 0.01
+  shrinkage: 0.001
   anchor: 0.1
 supervised: null

@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - head: blend
+  - /model/head@model.head: blend
   - _self_
   - override /adapt: recenter
 

@@ -1,5 +1,5 @@
 # @package _global_
-defaults: [{head: vote}, _self_]
+defaults: [{/model/head@model.head: vote}, _self_]
 
 model:
   name: bandpower

@@ -1,5 +1,5 @@
 # @package _global_
-defaults: [{head: readout}, _self_]
+defaults: [{/model/head@model.head: readout}, _self_]
 
 model:
   name: cnn

@@ -1,5 +1,5 @@
 # @package _global_
-defaults: [{head: lda}, _self_]
+defaults: [{/model/head@model.head: lda}, _self_]
 
 model:
   name: csp

@@ -1,5 +1,5 @@
 # @package _global_
-defaults: [{head: vote_ovo}, _self_]
+defaults: [{/model/head@model.head: vote_ovo}, _self_]
 
 model:
   name: csp_ovo

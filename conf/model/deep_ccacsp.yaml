@@ -10,7 +10,7 @@ model:
     lr: 0.1
     batch_size: 256
     n_folds: 5  # each part of a batch is scored by the solution of the others
-    stiffness: 1.0  # against moving the edges
+    stiffness: 0.3  # against moving the edges
     validation: 0.0
     patience: 20
 evaluation:

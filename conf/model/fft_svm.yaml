@@ -1,5 +1,5 @@
 # @package _global_
-defaults: [{head: svm_search}, _self_]
+defaults: [{/model/head@model.head: svm_search}, _self_]
 
 model:
   name: fft_svm

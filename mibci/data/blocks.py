@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 CALIBRATION = "calibration"
@@ -64,6 +65,10 @@ class WindowIndex:
     @property
     def labels(self) -> np.ndarray:
         return np.ascontiguousarray(self.rows["label"])
+
+    def tensors(self, device: torch.device | None = None) -> tuple[Tensor, Tensor]:
+        """The labels and the groups."""
+        return torch.as_tensor(self.labels, device=device), torch.as_tensor(self.groups, device=device)
 
     @property
     def sessions(self) -> np.ndarray:

@@ -54,7 +54,7 @@ class TransferData(LightningDataModule):
             self.held_out |= np.isin(index.groups, trials[-max(1, round(self.module.validation * len(trials))) :])
         self.kept = subsamples(index.labels, 1, self.balance, self.module.seed)[0]
         x = self.module.examples(self.calibration)
-        self.tensors = (x, torch.from_numpy(index.labels), torch.from_numpy(index.groups))
+        self.tensors = (x, *index.tensors())
 
     def _loader(self, rows: np.ndarray, size: int | None) -> DataLoader[Any]:
         dataset = TensorDataset(*(self.tensors if rows.all() else (tensor[rows] for tensor in self.tensors)))

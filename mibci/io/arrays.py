@@ -60,7 +60,7 @@ def read_arrays(path: Path, options: ReadOptions) -> Recording:
     def find(key: str, needed: bool = False) -> Any:
         setting = getattr(options, key)
         if setting is not None and not isinstance(setting, str):
-            return None  # a value, not a variable's name
+            setting = None  # a value, not a variable's name
         name = next((name for name in ([setting] if setting else _USUAL_NAMES[key]) if name in variables), None)
         if name is None and (setting or needed):
             problem = f"has no variable {setting} (data.{key})" if setting else f"needs data.{key}"
@@ -71,7 +71,9 @@ def read_arrays(path: Path, options: ReadOptions) -> Recording:
     signal, labels, names = np.asarray(find("signal", needed=True)), find("markers"), find("ch_names")
     stated = find("sfreq", needed=options.sfreq is None)
     sfreq = float(np.ravel(options.sfreq if stated is None else stated)[0])
-    names = None if names is None else [str(name).strip() for name in np.ravel(names)]
+    names = (
+        None if names is None or isinstance(options.ch_names, list) else [str(name).strip() for name in np.ravel(names)]
+    )
     labels = None if labels is None else np.ravel(labels)
     data = _arrange(path, signal, options.axes, None if labels is None else len(labels))
     if names is not None and len(names) != data.shape[1]:

@@ -36,10 +36,6 @@ def check_edf(path: Path) -> list[str]:
             raise
         except ValueError as error:
             raise _damaged(path, "its header cannot be read") from error
-    if header[192:197] in (b"EDF+D", b"BDF+D"):
-        raise MibciError(
-            f"{path.name} is discontinuous EDF+, whose markers would be misplaced. Split it with EDFbrowser."
-        )
     # The annotation signal may be the longest, but says nothing of the rate.
     typical = float(np.median(per_record)) if len(per_record) > 2 else per_record[0]
     check_limits(path.name, 1, typical / (seconds or 1), max(1, n_records * typical))
@@ -51,7 +47,23 @@ def check_edf(path: Path) -> list[str]:
         raise _damaged(
             path, f"its header promises {int(n_records)} records of {record} bytes, and {found} bytes follow"
         )
+    if header[192:197] in (b"EDF+D", b"BDF+D"):
+        _check_no_pauses(path, int(n_records), record, seconds)
     return []
+
+
+def _check_no_pauses(path: Path, n_records: int, record: int, seconds: float) -> None:
+    """Many recorders mark a file discontinuous that is not. Each record's annotations start with its time."""
+    with path.open("rb") as file:
+        file.seek(-n_records * record, 2)
+        first = file.read(record)
+        file.seek(-record, 2)
+        starts = [re.search(rb"\+(\d+\.?\d*)\x14\x14", content) for content in (first, file.read(record))]
+    times = [float(start[1]) for start in starts if start]
+    if len(times) < 2 or abs(times[1] - times[0] - (n_records - 1) * seconds) > 1e-3:
+        raise MibciError(
+            f"{path.name} is discontinuous EDF+, whose markers would be misplaced. Split it at its pauses."
+        )
 
 
 def check_gdf(path: Path) -> None:

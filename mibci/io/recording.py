@@ -135,6 +135,8 @@ def check_limits(name: str, n_channels: int, sfreq: float, n_samples: float) -> 
 def marker_text(value: object) -> str:
     """One spelling for 769, "769" and "769.0", and for text whatever its padding."""
     text = " ".join((value.decode(errors="replace") if isinstance(value, bytes) else str(value)).split())
+    # BrainVision writes code 1 as "S  1", and MNE puts the marker's type in front of that.
+    text = re.sub(r"^(Stimulus/)?S ?(?=\d+$)|^(Comment|Stimulus)/", "", text)
     if re.fullmatch(r"[+-]?\d+(\.0*)?", text):
         return str(int(text.partition(".")[0]))
     if re.fullmatch(r"[+-]?\d*\.?\d+([eE][+-]?\d+)?", text):

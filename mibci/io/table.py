@@ -79,7 +79,6 @@ def read_table(path: Path, delimiter: str | None = None) -> Table:
             na_values=_MISSING,
             keep_default_na=False,
             low_memory=False,
-            float_precision="round_trip",
         )
     except pd.errors.ParserError as error:
         raise MibciError(f"{path.name} has rows of different lengths ({str(error).strip()}).") from error

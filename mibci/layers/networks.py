@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor, nn
 
 from mibci.errors import check_number
@@ -73,7 +74,12 @@ class _SharedTemporal(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         kernels = self.kernels.repeat(self.depth, 1, 1)
-        return nn.functional.conv1d(x, kernels, padding=self.length // 2, groups=kernels.shape[0])
+        if not self.training:
+            return nn.functional.conv1d(x, kernels, padding=self.length // 2, groups=kernels.shape[0])
+        # The same product by FFT: on a CPU, a long depthwise convolution and its gradient are several times slower.
+        n = next_fast_len(x.shape[-1] + self.length - 1, real=True)
+        product = torch.fft.rfft(x.float(), n) * torch.fft.rfft(kernels[:, 0].flip(-1), n)
+        return torch.fft.irfft(product, n).narrow(-1, self.length // 2, x.shape[-1])
 
 
 class EEGNet(Network):

@@ -30,7 +30,7 @@ class Recenter(Stage):
         prior: float = 12.0,
         block: float = 2.0,
         limit: float = 1.5,
-        shrinkage: float = 0.01,
+        shrinkage: float = 0.001,
         anchor: float = 0.1,
         skip: int = 0,
     ) -> None:
@@ -83,7 +83,7 @@ class Recenter(Stage):
         self.n_blocks += 1
         pull = logm(whitened, 1e-4, self.limit)
         if self.anchor > 0:
-            home = logm(self.inverse_root @ self.calibrated @ self.inverse_root)
+            home = logm(self.inverse_root @ self.calibrated @ self.inverse_root, 1e-9, self.limit)
             pull = (1 - self.anchor) * pull + self.anchor * home
         self.root, self.inverse_root = roots(self.root @ expm(rate * pull) @ self.root)
 

@@ -10,6 +10,7 @@ import jinja2
 import mibci
 from mibci.report import results, scalp, tables
 from mibci.report.style import Plot, house_style
+from mibci.report.tables import Table
 from mibci.runs.comparison import Comparison
 from mibci.runs.folder import Run
 from mibci.storage import atomic, write_text
@@ -17,7 +18,7 @@ from mibci.storage import atomic, write_text
 
 class Section(NamedTuple):
     title: str
-    tables: Sequence[tables.Table] = ()
+    tables: Sequence[Table] = ()
     plots: Sequence[Plot] = ()
     notes: Sequence[str] = ()
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mibci.data.blocks import Block
+from mibci.data.blocks import Block, WindowIndex
 from mibci.data.cleaning import fit_recentering
 from mibci.data.windows import cut_unfiltered
 from mibci.errors import MibciError, check_number
@@ -37,7 +37,7 @@ class BandTraining(GradientTraining):
         trainer_config: Mapping[str, Any],
         seed: int,
         n_folds: int = 5,
-        stiffness: float = 1.0,
+        stiffness: float = 0.3,
         **settings: Any,
     ) -> None:
         super().__init__(pipeline, trainer_config, seed, **settings)
@@ -89,7 +89,8 @@ class BandTraining(GradientTraining):
         self.pipeline.edges = self.bands.edges.clone()
         self.csp.shrinkage = float(self.shrinkage)
         fit_recentering(self.pipeline, blocks)
-        solve(self.pipeline, blocks)
+        labels, groups = WindowIndex.of(blocks).tensors(self.device)
+        self.pipeline.model.head.fit(self.csp(self.windows(blocks), labels), labels, groups)
 
     def start_from(self, earlier: Pipeline) -> None:
         self.bands.move_to(earlier.edges)

@@ -69,13 +69,11 @@ class ClosedForm(LightningModule):
 
     def cross_validate(self, blocks: list[Block], train: np.ndarray) -> np.ndarray:
         """Probabilities (folds, windows, classes), each fold fitted on its row of the mask `train` (folds, windows)."""
-        index = WindowIndex.of(blocks)
-        y, masks, groups = (torch.as_tensor(array, device=self.device) for array in (index.labels, train, index.groups))
+        (y, groups), masks = WindowIndex.of(blocks).tensors(self.device), torch.as_tensor(train, device=self.device)
         with torch.no_grad():
             return self.pipeline.model.fold_logits(self.windows(blocks), y, masks, groups).softmax(-1).cpu().numpy()
 
 
 @torch.no_grad()
 def solve(pipeline: Pipeline, blocks: list[Block]) -> None:
-    index, x = WindowIndex.of(blocks), cut_windows(pipeline, blocks)
-    pipeline.model.fit(x, *(torch.as_tensor(array, device=x.device) for array in (index.labels, index.groups)))
+    pipeline.model.fit(cut_windows(pipeline, blocks), *WindowIndex.of(blocks).tensors(pipeline.edges.device))

@@ -62,8 +62,7 @@ class NetworkTraining(GradientTraining):
         if isinstance(model.head, Readout):
             model.head.weight, model.head.bias = self.readout.weight.double(), self.readout.bias.double()
         else:
-            index = WindowIndex.of(blocks)
-            labels, groups = (torch.as_tensor(array, device=self.device) for array in (index.labels, index.groups))
+            labels, groups = WindowIndex.of(blocks).tensors(self.device)
             model.head.fit(model.extract(self.windows(blocks)), labels, groups)
 
     def start_from(self, earlier: Pipeline) -> None:

@@ -1,4 +1,4 @@
-# @package model.head
 _target_: mibci.layers.adaptive.Blend
 C: 0.05
 lda_weight: 0.25
+lda_limit: 0.5

@@ -1,4 +1,3 @@
-# @package model.head
 _target_: mibci.layers.scikit.RandomForest
 n_trees: 100
 max_depth: 12

@@ -1,2 +1,1 @@
-# @package model.head
 _target_: mibci.layers.LDA

@@ -1,4 +1,3 @@
-# @package model.head
 _target_: mibci.layers.logistic.LogisticRegression
 C: 1.0
 standardize: true

@@ -1,4 +1,3 @@
-# @package model.head
 _target_: mibci.layers.scikit.MLP
 n_hidden: 100
 alpha: 1.0

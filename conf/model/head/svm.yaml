@@ -1,4 +1,3 @@
-# @package model.head
 _target_: mibci.layers.scikit.SVM
 C: 1.0  # a value, or a list to search
 gamma: 1.0  # divided by the number of features

@@ -1,3 +1,2 @@
-# @package model.head
 _target_: mibci.layers.voting.PairwiseVote
 own_features: false

@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+import torch
+from scipy.special import softmax
+from sklearn import discriminant_analysis, ensemble, linear_model, neural_network, svm
+from sklearn.preprocessing import scale
+
+from mibci.evaluation.accumulation import NONE, decide
+from mibci.layers import LDA
+from mibci.layers.base import WindowSpec
+from mibci.layers.logistic import LogisticRegression
+from mibci.layers.scikit import MLP, SVM, RandomForest
+from mibci.layers.supervised import Supervised
+from mibci.layers.voting import PairwiseVote
+
+CLASSES = ("left", "right", "feet")
+PAIRS = {
+    "lda": (LDA, lambda: discriminant_analysis.LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")),
+    "logistic": (
+        lambda: LogisticRegression(0.3),
+        lambda: linear_model.LogisticRegression(C=0.3, tol=1e-10, max_iter=999),
+    ),
+    "forest": (lambda: RandomForest(20, 4), lambda: ensemble.RandomForestClassifier(20, max_depth=4, random_state=0)),
+    "mlp": (
+        lambda: MLP(8, epochs=30),
+        lambda: neural_network.MLPClassifier((8,), alpha=1, max_iter=30, random_state=0),
+    ),
+}
+
+
+def problem(n_classes, n_features):
+    rng = np.random.default_rng(0)
+    y = rng.integers(n_classes, size=50)
+    mixed = (rng.normal(size=(50, n_features)) + np.eye(n_classes, n_features)[y]) @ rng.normal(size=(n_features,) * 2)
+    return mixed * rng.uniform(0.1, 10, n_features) - 20, y
+
+
+def prepared(head, n_classes=3):
+    head.setup(WindowSpec(2, 100, 100, CLASSES[:n_classes]))
+    return head
+
+
+def logits(head, features, y):
+    prepared(head, y.max() + 1).fit(torch.from_numpy(features), torch.from_numpy(y))
+    return head(torch.from_numpy(features)).numpy()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.parametrize(("n_classes", "n_features"), [(2, 6), (3, 6), (2, 80), (3, 80)])
+def test_probabilities_equal_scikit_learns(name, n_classes, n_features):
+    (ours, theirs), (features, y) = PAIRS[name], problem(n_classes, n_features)
+    given = features if name == "lda" else scale(features)
+    expected = theirs().fit(given, y).predict_proba(given)
+    np.testing.assert_allclose(softmax(logits(ours(), features, y), 1), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_the_svm_gives_scikit_learns_decision_values(n_classes):
+    features, y = problem(n_classes, 6)
+    expected = svm.SVC(C=2, gamma=0.5 / 6).fit(scale(features), y).decision_function(scale(features))
+    ours = logits(SVM(2, 0.5), features, y)
+    np.testing.assert_allclose(ours[:, 1] if n_classes == 2 else ours + 1, expected, atol=1e-8)
+
+
+def test_the_svm_search_rejects_a_useless_width():
+    head = SVM([1, 10], [1e4, 1])
+    logits(head, *problem(2, 6))
+    assert float(head.width) == pytest.approx(1 / 6)
+
+
+TABLE_I = {
+    (+1, +1, -1): 0,
+    (+1, +1, +1): 0,
+    (-1, +1, +1): 1,
+    (-1, -1, +1): 1,
+    (+1, -1, -1): 2,
+    (-1, -1, -1): 2,
+    (+1, -1, +1): NONE,
+    (-1, +1, -1): NONE,
+}
+
+
+def test_votes_follow_wangs_table():
+    scores = torch.tensor(list(TABLE_I), dtype=torch.float64) * torch.tensor([0.1, 5, 2])
+    assert decide(prepared(PairwiseVote()).vote(scores).softmax(1).numpy()).tolist() == list(TABLE_I.values())
+
+
+def test_the_coadaptive_start_keeps_the_fixed_weights_until_each_class_has_five_trials():
+    head = prepared(Supervised(PairwiseVote(), start="fixed", min_trials=5))
+    power = torch.tensor([[1.0, -1], [-1, 1], [1, 1]], dtype=torch.float64) - 23  # at C3 and C4: left, right, feet
+    head.fit(power, torch.tensor([2, 0, 1]))  # the calibration's labels play no part
+    torch.manual_seed(0)
+    for trial in range(15):
+        assert head.head.weight.tolist() == [[1, -1], [0, -1], [-1, 0]]
+        assert head(power).argmax(1).tolist() == [0, 1, 2]
+        head.update(power[[trial % 3]] + 0.1 * torch.randn(1, 2), (trial + 1) % 3)
+    assert head(power).argmax(1).tolist() == [1, 2, 0]
+    head.reset()
+    assert head(power).argmax(1).tolist() == [0, 1, 2]
+
+
+def test_supervised_updates_equal_a_fit_on_the_calibration_and_the_newest_trials():
+    features, y = map(torch.from_numpy, problem(2, 6))
+    head, expected = prepared(Supervised(LDA(), memory=10), 2), LDA()
+    head.fit(features[:20], y[:20])
+    for row, label in zip(features[20:], y[20:], strict=True):
+        head.update(row[None], int(label))
+    kept = [*range(20), *range(40, 50)]
+    expected.fit(features[kept], y[kept])
+    np.testing.assert_allclose(head(features), expected(features))

@@ -1,0 +1,100 @@
+"""The runtime's faults, without a network."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from mibci.cli.main import main
+from mibci.errors import MibciError
+from mibci.runtime.session import Policy, Session
+from tests.helpers import decoder_path, exported, predictions, probabilities, read, save
+from tests.io.formats import events
+
+
+@pytest.fixture(scope="module")
+def signal(study):
+    return read(study / "run-3.fif").get_data()
+
+
+def session_of(run, **policy):
+    return Session(*exported(run), Policy(**policy))
+
+
+def test_decisions_follow_the_sample_count_however_it_is_chunked(trained, signal):
+    whole, session = session_of(trained("model=csp")).feed(signal), session_of(trained("model=csp"))
+    chunked = [decision for chunk in np.array_split(signal, 997, 1) for decision in session.feed(chunk)]
+    assert [d.sample for d in whole] == [round(hop * 7.8125) for hop in range(1, len(whole) + 1)]
+    assert [(d.sample, d.command) for d in chunked] == [(d.sample, d.command) for d in whole]
+    assert {d.command for d in whole} == {None, "left", "right"}
+    assert {d.command for d in session_of(trained("model=csp"), rest="left").feed(signal)} == {None, "right"}
+
+
+FAULTS = {
+    "NaN in C3": lambda part: part[3].fill(np.nan),
+    "flat or saturated signal in C3": lambda part: part[3].fill(0.1875),
+    "flat or saturated signal in Fp1, F4, Fz, C3 and 4 more": lambda part: part.fill(0),
+    "amplitude far": lambda part: part.__iadd__(np.random.default_rng(0).normal(0, 1e-3, part.shape)),
+}
+
+
+@pytest.mark.parametrize("reason", FAULTS)
+def test_a_fault_withholds_commands_and_the_decoder_recovers(reason, trained, signal):
+    spoilt = signal.copy()
+    FAULTS[reason](spoilt[:, 3000:3500])
+    sound, decisions = (session_of(trained("model=csp")).feed(x) for x in (signal, spoilt))
+    during = [d for d in decisions if 3070 < d.sample < 3500 + 375]
+    assert all(reason in d.withheld and d.command is None for d in during)
+    assert any(d.command for d in sound if 3070 < d.sample < 3875)
+    after = [(d, clean) for d, clean in zip(decisions, sound, strict=True) if d.sample > 4300]
+    assert any(d.command for d, _ in after) and not any(d.withheld for d, _ in after)
+    np.testing.assert_allclose(*([pair[at].probabilities for pair in after] for at in (0, 1)), atol=1e-3)
+
+
+@pytest.mark.parametrize("factor", [1e3, 1e-3])
+def test_a_wrong_unit_is_refused(factor, trained, signal):
+    with pytest.raises(MibciError, match="unit is probably wrong"):
+        session_of(trained("model=csp")).feed(signal * factor)
+
+
+def test_cues_drive_supervised_adaptation_and_the_score(trained, study, signal):
+    run = trained("model=csp", "adapt=supervised")
+    session, rows = session_of(run, hop=1 / 125), predictions(run).query("run == 'run-3.fif'")
+    for sample, code in events(read(study / "run-3.fif")):
+        session.cues.add(sample, f"{code}.0")
+    outputs = {decision.sample: decision.probabilities for decision in session.feed(signal)}
+    np.testing.assert_allclose([outputs[end] for end in rows.end_sample], rows.filter(regex="^p_"), atol=1e-6)
+    assert (session.cues.correct, session.cues.scored) == ((rows.label == rows.predicted).sum(), 16)
+
+
+@pytest.mark.parametrize("adapt", ["none", "supervised"])
+def test_predict_repeats_the_evaluation(adapt, trained, study, capsys):
+    run = trained("model=csp", f"adapt={adapt}")
+    assert main(["predict", str(decoder_path(run)), str(study / "run-3.fif"), str(study / "run-4.fif")]) == 0
+    np.testing.assert_allclose(pd.read_csv("replay.csv").dropna().filter(regex="^p_"), probabilities(run), atol=1e-6)
+    assert f"{run.scores('online')['sub-01']:.1%} of 32" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("change", "more", "message"),
+    [
+        (lambda raw: raw.resample(250, verbose="error"), [], "rate of 250 Hz, but the decoder expects 125 Hz"),
+        (lambda raw: raw.drop_channels("Cz"), [], "no channel Cz"),
+        (lambda raw: raw, ["--set", "data.unit=mV"], "unit is probably wrong"),
+    ],
+)
+def test_predict_refuses_a_file_that_does_not_fit(change, more, message, trained, study, refused, tmp_path):
+    save(change(read(study / "run-3.fif")), tmp_path / "a.fif")
+    assert message in refused("predict", decoder_path(trained("model=csp")), "a.fif", *more)
+    assert [path.name for path in tmp_path.iterdir()] == ["a.fif"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["csp", "adaptive"])
+def test_eight_hours_leave_the_state_the_same_size_and_the_output_finite(model, trained):
+    (decoder, _), generator, sizes = exported(trained(f"model={model}")), torch.Generator().manual_seed(0), []
+    for minute in range(8 * 60):
+        assert decoder(0.01 + 1e-5 * torch.randn(8, 60 * 125, generator=generator)).isfinite().all()
+        if minute in (9, 8 * 60 - 1):
+            sizes.append(len(decoder.save_to_buffer()))
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.01)

@@ -1,0 +1,148 @@
+"""What every model promises, checked for each file in conf/model and for the adaptations and heads."""
+
+import json
+import subprocess
+import sys
+
+import mne
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+
+import mibci
+from mibci.errors import MibciError
+from mibci.training.checkpoint import load_pipeline
+from mibci.training.onnx import export_onnx
+from tests.helpers import (
+    CHANNELS,
+    MODELS,
+    ROOT,
+    copy_study,
+    decoder_path,
+    exported,
+    on_files,
+    predictions,
+    probabilities,
+    read,
+    save,
+    train,
+)
+
+# Only what makes a model quick, or fits it to 125 Hz EEG.
+QUICK = {
+    "emg": ["data.channels=eeg", "preprocess.band=[20,55]"],
+    "csp_ovo": ["model.n_repeats=1", "model.n_folds=3"],
+    **{name: ["trainer.max_epochs=4"] for name in MODELS if name.startswith(("deep", "cnn", "shallow"))},
+    "cnn6": ["trainer.max_epochs=15"],
+}
+CASES = [(f"model={name}", *QUICK.get(name, [])) for name in MODELS] + [
+    ("model=csp", "adapt=recenter"),
+    ("model=cssp", "adapt=supervised", "model.tau=2"),
+    ("model=adaptive", "adapt=supervised", "preprocess.components=5"),
+    ("model=deep_csp", "adapt=recenter", "preprocess.extra_bands=[[8,13]]", "trainer.max_epochs=4"),
+    ("model=cnn", "model/head=lda", "trainer.max_epochs=4"),
+    ("model=bandpower", "adapt=coadaptive", "data.steps.length=1", "data.steps.every=0.5"),
+    (
+        "model=csp",
+        "preprocess.filter=fir",
+        "preprocess.ica=auto",
+        "preprocess.reference=average",
+        "preprocess.notch=50",
+    ),
+    ("model=ccacsp", "preprocess.sfreq=160", "preprocess.reference=Fz"),
+    *(("model=welch", f"model/head={head}") for head in ("logistic", "svm", "forest", "mlp")),
+]
+ONLINE = "evaluation.conditions=[online]"
+every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: " ".join(case[:2]))
+
+
+@pytest.fixture(scope="module")
+def alone():
+    arguments = [sys.executable, str(ROOT / "tests" / "replay_alone.py")]
+    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+
+        def replay(job):
+            print(json.dumps(job), file=process.stdin, flush=True)
+            return np.array(json.loads(process.stdout.readline()))
+
+        yield replay
+
+
+def signal_of(run, study, name):
+    return read(study / name).get_data(exported(run)[1]["channels"])
+
+
+@every_case
+def test_exports_behave_as_evaluated(case, trained, study, alone, tmp_path):
+    run = trained(*case, ONLINE)
+    table, classes, runs = predictions(run), exported(run)[1]["classes"], []
+    table["last"] = ~table.duplicated(["run", "trial"], keep="last")
+    for name, rows in table.groupby("run"):
+        np.save(tmp_path / f"{name}.npy", signal_of(run, study, name))
+        windows = [(row.end_sample, classes.index(row.label) if row.last else None) for row in rows.itertuples()]
+        runs.append({"signal": str(tmp_path / f"{name}.npy"), "keep": bool(runs), "windows": windows})
+    expected = probabilities(run)
+    assert np.ptp(expected[:, 0]) > 1e-3
+    twice = alone({"decoder": str(decoder_path(run)), "runs": runs * 2})  # the second pass starts with reset()
+    np.testing.assert_allclose(twice, np.vstack([expected, expected]), atol=1e-4)
+
+    checkpoint = decoder_path(run).with_name("model.ckpt")
+    assert torch.load(checkpoint, weights_only=True)["format_version"] == 1
+    signal = signal_of(run, study, table.run[0])[:, : table.end_sample[0]]
+    np.testing.assert_allclose(mibci.load(checkpoint)(torch.from_numpy(signal)), expected[0], atol=1e-4)
+
+    if run.config["adapt"]["name"] != "none" or case[0] == "model=tangent":
+        with pytest.raises(MibciError, match="ONNX cannot hold"):
+            export_onnx(load_pipeline(checkpoint), tmp_path / "decoder.onnx")
+        return
+    export_onnx(load_pipeline(checkpoint), tmp_path / "decoder.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "decoder.onnx")
+    state = np.zeros(session.get_inputs()[1].shape)
+    for chunk in np.split(signal, [1, 8, 9, 300], axis=1):
+        p, state = session.run(None, {"chunk": np.ascontiguousarray(chunk), "state": state})
+    np.testing.assert_allclose(p, expected[0], atol=1e-4)
+
+
+@every_case
+def test_neither_online_labels_nor_later_samples_change_an_output(case, trained, study, tmp_path):
+    run = trained(*case, ONLINE)
+    table = predictions(run)
+    cut = table.end_sample[table.run == "run-4.fif"].iloc[5]
+    learns = exported(run)[1]["learns_from_labels"]
+
+    def tamper(raw):
+        cues = np.isin(raw.annotations.description, ["769", "770"])
+        if raw.filenames[0].name == "run-4.fif":
+            raw[:, cut:] = raw.get_data(start=cut)[::-1] * 1.5
+        if learns:  # it is allowed the labels of finished trials
+            cues &= (raw.annotations.onset > cut / 125 - 4) & (raw.filenames[0].name == "run-4.fif")
+        swapped = [{"769": "770", "770": "769"}[text] for text in raw.annotations.description[cues]]
+        raw.annotations.description[cues] = swapped if learns else np.random.default_rng(0).permutation(swapped)
+
+    other = train(tmp_path / "run", *on_files(copy_study(study, tmp_path / "sub-01", tamper)), *case, ONLINE)
+    earlier = ((table.run == "run-3.fif") | (table.end_sample <= cut)).to_numpy()
+    assert (predictions(other).label != table.label)[earlier].any()
+    np.testing.assert_allclose(probabilities(other)[earlier], probabilities(run)[earlier], atol=1e-7)
+    assert np.abs(probabilities(other) - probabilities(run))[~earlier].max() > 1e-5
+
+
+@pytest.fixture(scope="module")
+def noise(tmp_path_factory):
+    """Each trial has its own channel gains, so a model that met a trial's other windows would recognise it."""
+    folder, rng = tmp_path_factory.mktemp("noise"), np.random.default_rng(0)
+    signal = rng.normal(size=(8, 80, 250)) * np.exp(rng.normal(0, 0.4, (8, 80, 1))) * 1e-5
+    raw = mne.io.RawArray(signal.reshape(8, -1), mne.create_info(CHANNELS, 125, "eeg"), verbose="error")
+    save(
+        raw.set_annotations(mne.Annotations(2 * np.arange(80), 0, rng.permutation(["769", "770"] * 40))),
+        folder / "run.fif",
+    )
+    return [*on_files(folder), "data.calibration=run.fif", "data.online=null", "data.window=[0.2,1.8]"]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_overlapping_windows_of_noise_score_chance(name, noise, tmp_path):
+    steps = ["data.steps.length=1", "data.steps.every=0.2", "evaluation.conditions=[calibCV]", "evaluation.folds=3"]
+    (row,) = train(tmp_path, f"model={name}", *QUICK.get(name, []), *noise, *steps).rows
+    assert row["n"] == 320 and row["n_trials"] == 80
+    assert abs(row["accuracy"] - 0.5) < 0.15

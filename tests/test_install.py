@@ -1,0 +1,32 @@
+"""Installed outside the checkout, `mibci train` runs in an empty folder. The dependencies are this environment's."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import ROOT, SMALL_COHORT
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_trains(source, tmp_path):
+    target = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        subprocess.run([sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT], check=True)
+        (target,) = tmp_path.glob("*.whl")
+    elif not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    site, empty = tmp_path / "site", tmp_path / "empty"
+    options = ["--no-index", "--no-deps", "--no-build-isolation", "--target", site]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, target], check=True)
+    empty.mkdir()
+    environment = {**os.environ, "PYTHONPATH": f"{site}{os.pathsep}{os.environ['PYTHONPATH']}"}
+    code = "from mibci.runs.config import conf_folder; print(conf_folder())"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=empty, env=environment, text=True).startswith(
+        str(site)
+    )
+    subprocess.run([site / "bin/mibci", "train", "model=ccacsp", *SMALL_COHORT], cwd=empty, env=environment, check=True)
+    assert len(list(empty.glob("checkpoints/*/report.html"))) == 1

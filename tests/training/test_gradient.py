@@ -1,0 +1,95 @@
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import signal
+
+from mibci.errors import MibciError
+from mibci.training.network import NetworkTraining, recombine
+from tests.helpers import SMALL_COHORT, on_files, probabilities, save, train
+
+CNN = ("model=cnn", "trainer.max_epochs=10")
+
+
+def test_deep_csp_narrows_onto_the_only_informative_band_and_beats_csp(tmp_path):
+    rng = np.random.default_rng(0)
+    for number in range(1, 5):
+        labels = rng.permutation([0, 1] * 20)
+        rhythm = signal.sosfiltfilt(
+            signal.butter(6, [18, 22], "bandpass", fs=100, output="sos"), rng.normal(size=(2, 16_000))
+        )
+        # Other bands swell and fade from trial to trial, whatever the class.
+        other = signal.sosfiltfilt(
+            signal.butter(6, [16, 24], "bandstop", fs=100, output="sos"), rng.normal(size=(4, 16_000))
+        )
+        sources = other * np.exp(rng.normal(0, 0.3, (4, 40))).repeat(400, 1) + 0.2 * rng.normal(size=(4, 16_000))
+        sources[:2] += rhythm * np.where(labels == [[0], [1]], 0.55, 1).repeat(400, 1)
+        raw = mne.io.RawArray(1e-5 * (np.eye(4) + 0.3) @ sources, mne.create_info(4, 100, "eeg"), verbose="error")
+        save(
+            raw.set_annotations(mne.Annotations(4 * np.arange(40), 0, (769 + labels).astype(str))),
+            tmp_path / f"s/run-{number}.fif",
+        )
+    deep, classic = (train(tmp_path / name, f"model={name}", *on_files(tmp_path / "s")) for name in ("deep_csp", "csp"))
+    fitted = deep.subjects["s"]["fitted"]
+    ((low, high),) = fitted["bands"]
+    assert np.allclose(fitted["history"]["edges"][0], [[7, 30]], atol=1.2)
+    assert 15 < low < 19.5 and 20.5 < high < 25
+    assert deep.scores("online")["s"] > classic.scores("online")["s"] + 0.15
+
+
+def test_recombined_segments_stay_in_their_class_and_place():
+    y = torch.arange(10) % 2
+    x = (100 * torch.arange(10.0)[:, None] + torch.arange(8))[:, None]
+    torch.manual_seed(0)
+    mixed = recombine(x, y, 4)
+    assert (
+        (mixed % 100 == torch.arange(8)).all() and (mixed // 100 % 2 == y[:, None, None]).all() and not mixed.equal(x)
+    )
+
+
+def test_the_seed_decides_the_numbers(trained, study, tmp_path):
+    np.testing.assert_array_equal(probabilities(train(tmp_path, *on_files(study), *CNN)), probabilities(trained(*CNN)))
+    assert not np.allclose(probabilities(trained(*CNN, "seed=1")), probabilities(trained(*CNN)))
+
+
+def test_an_interrupted_run_resumes_from_its_last_checkpoint(trained, study, tmp_path, monkeypatch):
+    expected, original, epochs = probabilities(trained(*CNN)), NetworkTraining.on_train_epoch_start, []
+
+    def start(self):
+        epochs.append(self.current_epoch)
+        if len(epochs) == 7:
+            raise MibciError("power cut")
+        original(self)
+
+    monkeypatch.setattr(NetworkTraining, "on_train_epoch_start", start)
+    with pytest.raises(MibciError, match="power cut"):
+        train(tmp_path / "run", *on_files(study), *CNN)
+    np.testing.assert_allclose(probabilities(train(tmp_path / "run", *on_files(study), *CNN)), expected, atol=1e-6)
+    assert epochs == [*range(7), *range(6, 10)]
+
+
+def test_training_can_start_from_a_checkpoint(trained, refused, study):
+    first = trained(*CNN)
+    start = f"checkpoint={first.folder}"
+    losses = [run.subjects["sub-01"]["fitted"]["history"]["train_loss"] for run in (first, trained(*CNN, start))]
+    assert np.mean(losses[1]) < np.mean(losses[0])
+    assert "another model" in refused("train", "model=shallow", *on_files(study), start)
+
+
+def test_logs_are_csv_or_tensorboard(trained):
+    assert pd.read_csv(trained(*CNN).folder / "sub-01/logs/version_0/metrics.csv").train_loss.count() == 10
+    assert list(trained(*CNN, "logger=tensorboard", "trainer.accumulate_grad_batches=2").folder.rglob("events.out.*"))
+
+
+def test_early_stopping_watches_calibration_trials(trained):
+    settings = ("model.training.validation=0.25", "model.training.patience=2", "model.training.lr=0.1")
+    history = trained("model=cnn", *settings).subjects["sub-01"]["fitted"]["history"]
+    assert len(history["val_loss"]) == np.argmin(history["val_loss"]) + 3 < 100
+
+
+def test_pretraining_starts_from_the_other_subjects(tmp_path):
+    settings = ["model=shallow", "trainer.max_epochs=15", *SMALL_COHORT, "data.subjects=2"]
+    runs = [train(tmp_path / flag, *settings, f"pretrain={flag}") for flag in ("false", "true")]
+    cold, warm = (np.mean(run.subjects["sim-02"]["fitted"]["history"]["train_loss"][:4]) for run in runs)
+    assert warm < cold
