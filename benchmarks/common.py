@@ -1,13 +1,13 @@
 """What the benchmarks share."""
 
 import os
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
-
-from mibci.data.sources import Source, open_source
-from mibci.runs.config import load_config
 
 REAL_SETS = {"graz_2b": "graz-2b", "ds003810": "ds003810", "cnbi": "cnbi", "three_class": "three-class"}
 
@@ -22,10 +22,20 @@ def real_overrides(name: str) -> list[str]:
     return [f"data={name}", f"data.root={data_folder() / REAL_SETS[name]}"]
 
 
-def real_subjects(overrides: Sequence[str]) -> Iterator[tuple[Source, str]]:
-    for name in REAL_SETS:
-        source = open_source(load_config([*real_overrides(name), *overrides]))
-        yield from ((source, subject) for subject in source.subjects())
+def measure(*words: object) -> tuple[float, float]:
+    """Seconds from start to exit, and peak memory in MB, of `python words...`."""
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, *map(str, words)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise SystemExit(f"This failed: python {' '.join(map(str, words))}")
+    return time.perf_counter() - start, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def measure_training(*overrides: object) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        return measure("-m", "mibci", "train", *overrides, "cache=false", f"output_dir={folder}")
 
 
 def best_time(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:

@@ -42,7 +42,7 @@ def cross_validate(
     x: band-passed epochs (trials, channels, samples); a tensor is used on its device. y: (trials,), any labels.
     groups: (trials,), equal for epochs that an inner search must keep together. sfreq: in Hz, for spectral features.
     """
-    epochs = (x if isinstance(x, torch.Tensor) else torch.from_numpy(np.require(x, np.float64, "CW"))).double()
+    epochs = (x if isinstance(x, torch.Tensor) else torch.from_numpy(np.require(x, np.float64, ["C", "W"]))).double()
     classes, labels = np.unique(np.asarray(y), return_inverse=True)
     if epochs.dim() != 3 or labels.shape != epochs.shape[:1]:
         raise MibciError(

@@ -39,7 +39,7 @@ class _OnEpochs(BaseEstimator):
             X = X[:, match_channels(self.ch_names_ or _data_channels(info), info["ch_names"], "The Epochs object")]
         checked = validate_data(self, X, y, reset=fitting, allow_nd=True, dtype=np.float64, order="C")
         X, y = checked if fitting else (checked, None)
-        if X.ndim != 3:
+        if X.ndim != 3 or not X.size:
             raise MibciError(f"X must be (trials, channels, samples), not {X.shape}.")
         if not fitting:
             return torch.tensor(X)

@@ -1,4 +1,4 @@
-"""Opening and saving an exported decoder, and replaying a recording through it. Needs torch, and neither Lightning nor Hydra."""
+"""Opening, saving and replaying an exported decoder. This needs torch, and neither Lightning nor Hydra."""
 
 import io
 import json

@@ -25,7 +25,7 @@ def as_three_axes(estimator):
     class Lifted(type(estimator)):
         def _read(self, X, *y):
             X = X if hasattr(X, "toarray") else np.asarray(X)
-            if isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "fiu":
+            if isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "fiuO" and X.size:
                 X = (5 + X[..., None].astype(float)) * waves[: X.shape[1]]
             return super()._read(X, *y)
 

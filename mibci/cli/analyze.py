@@ -44,7 +44,8 @@ def analyze(arguments: Namespace) -> None:
         warnings = ["These data are simulated."] * source.simulated + [f"Left out: {failure}" for failure in failures]
         used = len(names) - len(failures)
         answer = [
-            f"Trials of {used} subject{'s' * (used > 1)}, pooled. Imagining a hand should lower 8-13 Hz power over the opposite side."
+            f"Trials of {used} subject{'s' * (used > 1)}, pooled.",
+            "Imagining a hand should lower 8-13 Hz power over the opposite side.",
         ]
         sections = [Section("Physiology", plots=plots), Section("The data", notes=list(dict.fromkeys(notes)))]
         path = write_page(folder / "analysis.html", "Calibration beside online", answer, warnings, sections)

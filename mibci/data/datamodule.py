@@ -1,7 +1,7 @@
 """The LightningDataModule. Its loaders serve calibration blocks only; online blocks are there for scoring."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -25,10 +25,9 @@ class _Batches(Sampler[torch.Tensor]):
         return 1 if self.size is None else max(1, round(self.n / self.size))
 
     def __iter__(self) -> Iterator[Any]:
-        if self.size is None:
-            return iter([slice(None)])
+        # A generator, because on resuming Lightning starts the iteration before it sets the epoch.
         order = torch.from_numpy(np.random.default_rng([self.seed, self.epoch]).permutation(self.n))
-        return iter(order.tensor_split(len(self)))
+        yield from [slice(None)] if self.size is None else order.tensor_split(len(self))
 
 
 class TransferData(LightningDataModule):
@@ -39,6 +38,8 @@ class TransferData(LightningDataModule):
     equally many windows of each class.
     """
 
+    module: Any
+
     def __init__(self, calibration: list[Block], online: list[Block] | None = None, balance: bool = False) -> None:
         super().__init__()
         self.calibration, self.online = calibration, online or []
@@ -46,7 +47,7 @@ class TransferData(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
-        self.module: Any = self.trainer.lightning_module
+        self.module = cast(Any, self.trainer.lightning_module)
         index = WindowIndex.of(self.calibration)
         self.held_out = np.zeros(len(index.groups), dtype=bool)
         for label in np.unique(index.labels) if self.module.validation else ():

@@ -22,7 +22,7 @@ class _Download(Source):
 
 
 class PhysioNet(_Download):
-    """Schalk et al. 2004. `data.calibration` and `data.online` are run numbers, and `data.root` is MNE's data folder."""
+    """Schalk et al. 2004. `data.calibration` and `data.online` are run numbers; `data.root` is MNE's data folder."""
 
     def subjects(self) -> list[str]:
         return [f"S{number:03d}" for number in range(1, 110)]

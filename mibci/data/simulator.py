@@ -134,7 +134,7 @@ class Simulator(Source):
         )
 
     def _schedule(self, rng: np.random.Generator) -> tuple[list[Marker], list[tuple[int, str]], int]:
-        """Each trial has its cue, a cursor step every second and an end marker. Also the cues and the block's length."""
+        """The markers (cue, a cursor step each second, end), the cues alone, and the block's length."""
         settings, rate = self.settings, self.settings["sfreq"]
         markers, cues, clock = [], [], 3.0
         for task in rng.permutation(np.resize(settings["tasks"], settings["trials"])).tolist():

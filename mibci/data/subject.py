@@ -36,6 +36,7 @@ class _Loader:
         self.name, self.data, self.preprocess, self.cache = name, config["data"], config["preprocess"], config["cache"]
         self.rules = TrialRules.from_config(self.data)
         self.notes: list[str] = []
+        self.unit_notes: set[str | None] = set()
         self.amplitudes: dict[str, float] = {}
         self.markers: dict[bool, Counter[str]] = {True: Counter(), False: Counter()}  # by "is calibration"
         self.ch_names: list[str] = []
@@ -57,7 +58,7 @@ class _Loader:
         for run in runs:
             if run.session == CALIBRATION or not calibration_only:
                 blocks += self._read(run, split)
-        check_agreement(self.amplitudes, AMBIGUOUS in self.notes)
+        check_agreement(self.amplitudes, AMBIGUOUS in self.unit_notes or len(self.unit_notes) > 1)
         blocks = self._without_bad_channels(blocks)
         calibration = [block for block in blocks if block.session == CALIBRATION]
         online = [block for block in blocks if block.session != CALIBRATION and not calibration_only]
@@ -77,6 +78,7 @@ class _Loader:
             check_band(band, min(recording.sfreq, self.sfreq))
         picks = match_channels(self.ch_names, recording.ch_names, recording.name)
         unit_note = settle_unit(recording, picks, self.data["unit"])
+        self.unit_notes.add(unit_note)
         self.notes += [*recording.notes, *filter(None, [unit_note])]
         self.amplitudes[recording.name] = recording.amplitude
         self.markers[run.session == CALIBRATION] += recording.marker_counts()
@@ -90,7 +92,7 @@ class _Loader:
         settings = (recording, picks, self.sfreq, self.preprocess["notch"])
         options = (recording.sfreq, ReadOptions.from_config(self.data))
         signal, holes = reduce_cached(*settings, options) if self.cache else reduce_recording(*settings)
-        spans = recording.bad_spans + [Span(*hole, "holding NaN") for hole in holes.tolist()]
+        spans = recording.bad_spans + [Span(at, start, stop, "holding NaN") for at, start, stop in holes.tolist()]
         settling = round(SETTLING_SECONDS * recording.sfreq)
         spans = [s._replace(stop=s.stop + settling) if s.reason in (DROPPED, "holding NaN") else s for s in spans]
 

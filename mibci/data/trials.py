@@ -160,7 +160,8 @@ def list_windows(
     """
     bad = np.array([span[:3] for span in spans], dtype=np.int64).reshape(-1, 3)
     shared = Counter(cue[:2] for cue in cues)
-    rows, left_out = [], {}
+    rows: list[tuple[int, int, int, int, int]] = []
+    left_out = {}
     for number, (cue, ends) in enumerate(zip(cues, window_ends(recording, cues, rules), strict=True)):
         trial, reason = cue.segment if recording.epoched else number, "too short for a window"
         kept = len(rows)

@@ -1,6 +1,7 @@
 """The callback that scores any model's transfer once it has been fitted."""
 
 from collections.abc import Callable, Mapping
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -94,11 +95,11 @@ class TransferEvaluation(Callback):
         pipeline, blocks = protocols.module.pipeline, protocols.calibration + protocols.online
         covariances = torch.stack([run_covariance(pipeline, block) for block in blocks])
         reference = covariances[: len(protocols.calibration)].mean(0)
-        accuracy = {}
+        apart, accuracy = shifts(covariances, reference), {}
         for scored in protocols.transfer if "online" in self.settings["conditions"] else []:
             hits = scored.predicted[0] == scored.index.labels
             for run in np.unique(scored.index.runs):
-                accuracy[id(scored.index.blocks[run])] = float(hits[scored.index.runs == run].mean())
+                accuracy[id(scored.index.blocks[run])] = hits[scored.index.runs == run].mean().item()
         runs = [
             {
                 "session": block.session,
@@ -108,9 +109,11 @@ class TransferEvaluation(Callback):
                 "accuracy": accuracy.get(id(block)),
                 "shift": shift,
             }
-            for block, shift in zip(blocks, shifts(covariances, reference), strict=True)
+            for block, shift in zip(blocks, apart, strict=True)
         ]
         for row in rows:
             if row["condition"] == "online":
-                row["shift"] = float(np.mean([run["shift"] for run in runs if run["session"] == row["session"]]))
+                row["shift"] = fmean(
+                    shift for block, shift in zip(blocks, apart, strict=True) if block.session == row["session"]
+                )
         return {"runs": runs, "maps": scalp_maps(pipeline, protocols.module.windows(protocols.calibration), reference)}

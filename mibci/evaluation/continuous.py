@@ -43,7 +43,8 @@ def continuous_columns(pipeline: Pipeline, blocks: list[Block], settings: Mappin
     while batch := list(itertools.islice(windows, 256)):
         decisions += decide(pipeline.model(torch.stack(batch)).softmax(-1).cpu().numpy()).tolist()
 
-    false, latencies, idle, n_trials, remaining = 0, [], 0.0, 0, iter(decisions)
+    latencies: list[float] = []
+    false, idle, n_trials, remaining = 0, 0.0, 0, iter(decisions)
     for block, steps in zip(blocks, dense, strict=True):
         timeout, refractory = (round(settings[key] / hop) for key in ("timeout", "refractory"))
         accumulator = Accumulator(len(spec.classes), settings["step"], settings["threshold"], timeout, refractory)

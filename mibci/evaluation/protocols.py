@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from mibci.data.blocks import CALIBRATION, Block, WindowIndex
+from mibci.data.splits import make_folds, subsamples
 from mibci.data.trials import REST
 from mibci.errors import MibciError
 from mibci.evaluation.accumulation import decide, tune_rest_threshold, with_rest_threshold
-from mibci.data.splits import make_folds, subsamples
 from mibci.training.closed_form import ClosedForm
 from mibci.training.predict import predict
 
@@ -85,7 +85,7 @@ class Protocols:
         train, test = make_folds(index, len(self.classes), self.settings, self.module.seed)
         folds = self.module.cross_validate(blocks, train.reshape(-1, train.shape[-1]))
         probabilities = (folds.reshape(*test.shape, -1) * test[..., None]).sum(1)
-        return Scored(session, index, probabilities, test.any(1), uses_online_labels)
+        return Scored(session, index, probabilities, test.sum(1) > 0, uses_online_labels)
 
     def _test(self, session: str, blocks: list[Block], probabilities: np.ndarray, uses_online_labels: bool) -> Scored:
         index, balance = WindowIndex.of(blocks), self.settings["balance"]

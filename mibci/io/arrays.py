@@ -70,7 +70,7 @@ def read_arrays(path: Path, options: ReadOptions) -> Recording:
 
     signal, labels, names = np.asarray(find("signal", needed=True)), find("markers"), find("ch_names")
     stated = find("sfreq", needed=options.sfreq is None)
-    sfreq = float(np.ravel(options.sfreq if stated is None else stated)[0])
+    sfreq = float(np.ravel([options.sfreq if stated is None else stated])[0])
     names = (
         None if names is None or isinstance(options.ch_names, list) else [str(name).strip() for name in np.ravel(names)]
     )

@@ -16,7 +16,7 @@ _MOST_TRIGGER_LEVELS = 256
 def mark_hidden_triggers(recording: Recording) -> None:
     """Retype EEG channels that only step between a few levels: whatever their name, they would leak the label."""
     steady = (np.diff(probe(recording)) == 0).mean((0, 2)) > 0.9
-    suspects = [at for at in np.flatnonzero(steady) if recording.ch_types[at] == "eeg"]
+    suspects = [at for at in np.flatnonzero(steady).tolist() if recording.ch_types[at] == "eeg"]
     levels: dict[int, set[float]] = {at: set() for at in suspects}
     for _, piece in recording.pieces() if suspects else ():
         for at in suspects:

@@ -60,13 +60,16 @@ AMBIGUOUS = (
 )
 
 
-def check_agreement(amplitudes: dict[str, float], ambiguous: bool) -> None:
-    """Refuse files whose amplitudes (volts, by file name) are too far apart to be in one unit."""
+def check_agreement(amplitudes: dict[str, float], doubtful: bool) -> None:
+    """Refuse files whose amplitudes (volts, by file name) are too far apart to be in one unit.
+
+    doubtful: some units were guessed or stayed unclear, so less difference is put down to the sessions.
+    """
     known = {name: value for name, value in amplitudes.items() if not math.isnan(value)}
     if not known:
         return
     low, high = min(known, key=known.__getitem__), max(known, key=known.__getitem__)
-    if known[high] / known[low] > (20 if ambiguous else 200):
+    if known[high] / known[low] > (8 if doubtful else 200):
         raise MibciError(
             f"{high} is {known[high] / known[low]:.0f} times as large as {low} ({known[high] * 1e6:.3g} against "
             f"{known[low] * 1e6:.3g} uV), so the files disagree on their unit, and it is not plain which is right. "

@@ -55,7 +55,7 @@ def nested_accuracy(
 
 def winners_features(candidates: Sequence[Callable[[Tensor], Tensor]], winners: Tensor, train: Tensor) -> list[Tensor]:
     """Each outer fold's features (trials, n) from the candidate that it chose."""
-    features = {}
+    features: dict[int, Tensor] = {}
     for winner in winners.unique().tolist():
         folds = (winners == winner).nonzero()[:, 0]
         features.update(zip(folds.tolist(), candidates[winner](train[folds]), strict=True))

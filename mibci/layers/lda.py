@@ -19,7 +19,7 @@ def membership(y: Tensor, train: Tensor, n_classes: int) -> Tensor:
 
 
 def solve_lda(features: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-    """features: (folds, trials, n). members: (folds, classes, trials). Returns (folds, classes, n), (folds, classes)."""
+    """features: (folds, trials, n). members: (folds, classes, trials). Returns each fold's weight and bias."""
     counts = members.sum(-1, keepdim=True)
     total = counts.sum(1, keepdim=True).clamp_min(1.0)
     inside = members.sum(1, keepdim=True)

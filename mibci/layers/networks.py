@@ -14,7 +14,7 @@ from mibci.layers.base import Features, WindowSpec
 class Network(Features):
     """Standardises its input, and runs `body` on crops of it.
 
-    Training sees one random crop of each window. Afterwards the features are the mean over `n_crops` evenly spaced ones.
+    Training sees one random crop of each window. Afterwards, features are averaged over `n_crops` evenly spaced ones.
     crop: a crop's share of the window.
     """
 

@@ -24,7 +24,7 @@ def principal_axes(centred: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class WindowPCA(Features):
-    """Keeps as many components, among `sizes`, as give an LDA the best cross-validated accuracy on the training trials."""
+    """Keeps the number of components, among `sizes`, with which an LDA cross-validates best on the training trials."""
 
     mean: Tensor
     axes: Tensor

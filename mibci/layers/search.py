@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-import torch
 from torch import Tensor, nn
 
 from mibci.errors import MibciError, check_number

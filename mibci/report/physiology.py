@@ -158,7 +158,10 @@ class Physiology:
             cells[at].set_title(f"{short(self.classes[at // len(grid)], 12)}\n{phase} {SITES[site]}", fontsize=9)
         figure.colorbar(shown, ax=cells, label="power (dB re 1 (mV/m\u00b2)\u00b2)", aspect=30)
         label_axes(figure, "time from the cue (s)", "frequency (Hz)")
-        caption = "Multitaper power after a surface Laplacian, without a baseline (de Jong et al. 2024). It fades at both ends, where the tapers leave the trial."
+        caption = (
+            "Multitaper power after a surface Laplacian, without a baseline (de Jong et al. 2024). "
+            "It fades at both ends, where the tapers leave the trial."
+        )
         return Plot("time-frequency", caption, figure)
 
     def _curves(self, kind: str, x_label: str, y_label: str, spectrum: bool = False) -> Figure:

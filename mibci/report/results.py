@@ -107,8 +107,8 @@ def over_time(run: Run) -> Iterator[Plot]:
     grid[1].set(ylabel="shift (log variance)", xlabel="online trial")
     legend_above(figure, grid[0], 5)
     caption = (
-        f"Online accuracy over {_SMOOTHING} neighbouring trials (dotted: chance), and how far each run's covariance lies "
-        "from the calibration's. The shift uses no labels; the grey band is the spread of the calibration's own runs."
+        f"Online accuracy over {_SMOOTHING} neighbouring trials (dotted: chance), and how far each run's covariance "
+        "lies from the calibration's. The shift uses no labels; the grey band holds the calibration's own runs."
     )
     yield Plot("over-time", caption, figure)
 

@@ -17,7 +17,7 @@ _PIXELS = 40
 _RIM = 0.78  # of the way from the vertex to the ears' level: the ring of Fp1, F7, T7 and O1, and below
 _KINDS = {
     "pattern": "Patterns: how each filter's source shows on the scalp. Motor imagery should lie around C3, Cz and C4.",
-    "filter": "Filters: the weight of each channel. They also cancel noise, so read the patterns for where a source is.",
+    "filter": "Filters: the weight of each channel. They also cancel noise, so only patterns show where a source is.",
     "power": "Correlation of the decoder's output for each class with each channel's power, on the calibration.",
 }
 
@@ -47,8 +47,8 @@ def placement_warnings(run: Run) -> list[str]:
         rim = np.hypot(*positions.T) > _RIM
         if len(known) < FEWEST_CHANNELS or rim.all() or not rim.any():
             continue
-        kind = "pattern" if any("pattern" in entry for entry in result["maps"]) else "power"
-        energy = np.array([entry[kind] for entry in result["maps"] if kind in entry])[:, known] ** 2
+        # Not the patterns: the head may give a filter no weight at all.
+        energy = np.array([entry["power"] for entry in result["maps"] if "power" in entry])[:, known] ** 2
         weight = (energy / energy.sum(1, keepdims=True).clip(1e-30)).mean(0)
         eyes = rim & (positions[:, 1] > 0.6)
         for region, where, cause in (

@@ -27,7 +27,7 @@ class Plot(NamedTuple):
 @contextmanager
 def house_style() -> Iterator[None]:
     settings: Any = {
-        "axes.prop_cycle": mpl.cycler(color=COLOURS),
+        "axes.prop_cycle": f"cycler(color={[code[1:] for code in COLOURS]})",
         "axes.spines.top": False,
         "axes.spines.right": False,
         "axes.titlesize": 10,

@@ -183,7 +183,7 @@ def transfer_sentences(run: Run) -> list[str]:
     first = f"{describe_run(run)} is right {percent(mean)} % of the time {where}{across}."
     if gaps := run.scores("online", "gap"):
         gap = mean_and_error(gaps.values())[0]
-        first += f" That is {percent(abs(gap))} points {'below' if gap > 0 else 'above'} its cross-validated calibration score."
+        first += f" That is {percent(abs(gap))} points {'below' if gap > 0 else 'above'} its calibration score."
     at_chance = [name for name, score in scores.items() if score <= chances[name][2] + 1e-9]
     if len(scores) == 1:
         verdict = f"This is {'not ' * bool(at_chance)}significantly above chance."

@@ -85,6 +85,8 @@ def explain(error: Exception, overrides: Sequence[str]) -> MibciError:
 
 
 def compose_config(overrides: Sequence[str]) -> DictConfig:
+    # Of a key that is given twice the last value counts, where Hydra would merge two dictionaries.
+    overrides = list({override.partition("=")[0]: override for override in overrides}.values())
     try:
         with initialize_config_dir(str(conf_folder()), version_base="1.3"):
             return compose("config", [as_hydra_override(override) for override in overrides])

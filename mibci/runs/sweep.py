@@ -73,10 +73,13 @@ def launch(overrides: Sequence[str], folder: Path) -> None:
     logging.disable(logging.INFO)  # Optuna and the launchers narrate every job
     try:
         # Hydra reads its arguments from sys.argv, and without this variable prints its errors and exits.
-        with patch.object(sys, "argv", ["mibci", "--multirun", *words]), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", module="hydra|optuna|sqlalchemy|cliff|alembic")
-                hydra.main(str(conf_folder()), "config", version_base="1.3")(job)()
+        with (
+            patch.object(sys, "argv", ["mibci", "--multirun", *words]),
+            patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+            warnings.catch_warnings(),
+        ):
+            warnings.filterwarnings("ignore", module="hydra|optuna|sqlalchemy|cliff|alembic")
+            hydra.main(str(conf_folder()), "config", version_base="1.3")(job)()
     except (HydraException, OmegaConfBaseException) as error:
         raise explain(error, overrides) from error
     finally:

@@ -3,6 +3,7 @@
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,12 +31,12 @@ class Connection:
 
 
 class LiveRunner:
-    """Iterate over `decisions()`. `warn` hears of every change of state. `lag` is the newest sample's age in seconds."""
+    """Iterate over `decisions()`. `warn` hears of each change of state. `lag`: the newest sample's age in seconds."""
 
     def __init__(self, session: Session, connection: Connection, warn: Callable[[str], None]) -> None:
         self.session, self.connection, self.warn = session, connection, warn
         self.clock, self.lag = StreamClock(session.sfreq), 0.0
-        self.cue_inlet: Any = None
+        self.cues = lsl.CueInlet(connection.markers, warn)
         self.cue_stamps: list[tuple[float, Any]] = []
         self._behind = False
         source, name = f"mibci-run-{uuid.uuid4().hex}", connection.name
@@ -59,31 +60,27 @@ class LiveRunner:
             self.warn(f"Stream {eeg.name} was lost. No commands are given until it is back.")
             self.session.interrupt("the stream was lost")
             self.clock.restart()
+            self.cue_stamps.clear()
             eeg = self._connect(eeg.name)
 
     def _connect(self, name: str | None) -> lsl.EEGInlet | None:
         connection, deadline = self.connection, time.monotonic() + self.connection.wait
-        while (found := lsl.wait_for_eeg(name, deadline - time.monotonic())) is not None:
-            try:
-                cues = lsl.only_one(lsl.find_streams("Markers", connection.markers, 0.5), "--markers")
-                if cues is None and connection.markers is not None:
-                    raise MibciError(f"There is no stream named {connection.markers} (--markers).")
-                self.cue_inlet, self.cue_stamps = cues and lsl.marker_inlet(cues), []
-                eeg = lsl.EEGInlet(found, self.session.metadata, connection.channels, connection.unit)
-            except (lsl.pylsl.util.LostError, lsl.pylsl.util.TimeoutError):  # it went away as we connected
-                if time.monotonic() > deadline:
-                    break
-            else:
-                self.warn(f"Reading {eeg.name}" + (f", with cues from {cues.name()}." if cues else ", without cues."))
-                return eeg
-        return None
+        while True:
+            if (found := lsl.eeg_among(lsl.look_around(), name)) is not None:
+                self.cues.connect(lsl.look_around())  # first, so that no cue is missed once the signal flows
+                with suppress(*lsl.GONE):
+                    eeg = lsl.EEGInlet(found, self.session.metadata, connection.channels, connection.unit)
+                    self.warn(f"Reading {eeg.name}.")
+                    return eeg
+            if time.monotonic() > deadline:
+                return None
 
     def _read(self, eeg: lsl.EEGInlet) -> Iterator[Decision]:
         heard = time.monotonic()
         while True:
             try:
                 chunk, stamps = eeg.pull(0.2)
-            except lsl.pylsl.util.LostError:
+            except lsl.GONE:
                 return
             if len(stamps):
                 yield from self.take(chunk, stamps, lsl.pylsl.local_clock())
@@ -122,9 +119,7 @@ class LiveRunner:
 
     def _collect_cues(self, newest: float) -> None:
         """A cue is placed once the signal has reached its time, when the clock knows the samples around it."""
-        if self.cue_inlet is not None:
-            markers, stamps = self.cue_inlet.pull_chunk(0.0, 256)
-            self.cue_stamps += [(stamp, marker[0]) for stamp, marker in zip(stamps, markers, strict=True)]
+        self.cue_stamps += self.cues.pull()
         while self.cue_stamps and self.cue_stamps[0][0] <= newest:
             stamp, marker = self.cue_stamps.pop(0)
             self.session.cues.add(self.clock.sample_at(stamp), marker)

@@ -3,7 +3,7 @@
 import os
 import re
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from mibci.exported import check_rate
 from mibci.io.units import unit_scale
 
 pylsl = require("pylsl", "live")
+GONE = (pylsl.util.LostError, pylsl.util.TimeoutError)
 _CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
 
 
@@ -31,26 +32,32 @@ def _silence_library() -> None:
 _silence_library()
 
 
-def find_streams(kind: str, name: str | None, seconds: float) -> list[Any]:
+def _fitting(found: Sequence[Any], kind: str, name: str | None) -> list[Any]:
     """The streams with this name, or else of this type, but not the commands that a mibci publishes."""
-    found = pylsl.resolve_streams(seconds)
     if name is not None:
         return [info for info in found if info.name() == name]
     return [i for i in found if i.type().casefold() == kind.casefold() and not i.source_id().startswith("mibci-run-")]
 
 
-def only_one(found: Sequence[Any], flag: str) -> Any:
-    if len(found) > 1:
-        raise MibciError(f"Several streams fit: {', '.join(info.name() for info in found)}. Choose one with {flag}.")
-    return found[0] if found else None
+def look_around() -> list[Any]:
+    """Every stream in reach. liblsl asks its known peers only after half a second, and they need time to answer."""
+    return list(pylsl.resolve_streams(1.2))
 
 
-def wait_for_eeg(name: str | None, seconds: float) -> Any:
-    """The stream's description, or None if none appears in time."""
-    deadline = time.monotonic() + seconds
-    while (info := only_one(find_streams("EEG", name, 0.5), "--stream")) is None and time.monotonic() < deadline:
-        pass
-    return info
+def eeg_among(found: Sequence[Any], name: str | None) -> Any:
+    """The EEG stream's description, or None."""
+    fitting = _fitting(found, "EEG", name)
+    if len(fitting) > 1:
+        raise MibciError(f"Several streams fit: {', '.join(i.name() for i in fitting)}. Choose one with --stream.")
+    return fitting[0] if fitting else None
+
+
+def open_inlet(found: Any) -> Any:
+    """Without liblsl's own recovery, which blocks the reader until the stream is back."""
+    inlet = pylsl.StreamInlet(found, recover=False, processing_flags=pylsl.proc_clocksync)
+    inlet.time_correction(timeout=5)
+    inlet.open_stream(timeout=5)
+    return inlet
 
 
 def _channel_fields(info: Any, field: str) -> list[str]:
@@ -65,8 +72,7 @@ class EEGInlet:
     """An EEG stream that fits a decoder, read as (channels, samples) in volts."""
 
     def __init__(self, found: Any, metadata: Mapping[str, Any], names: list[str] | None, unit: str | None) -> None:
-        self.inlet = pylsl.StreamInlet(found, recover=False, processing_flags=pylsl.proc_clocksync)
-        info = self.inlet.info(timeout=5)
+        info = pylsl.StreamInlet(found, recover=False).info(timeout=5)
         self.name = info.name()
         where = f"Stream {self.name}"
         check_rate(dict(metadata), info.nominal_srate(), where)
@@ -77,8 +83,7 @@ class EEGInlet:
         stated = _channel_fields(info, "unit")
         units = [unit or (stated[pick] if pick < len(stated) else None) for pick in self.picks]
         self.scale = np.array([unit_scale(each) or 1e-6 for each in units])[:, None]  # LSL's convention is microvolts
-        self.inlet.time_correction(timeout=5)
-        self.inlet.open_stream(timeout=5)
+        self.inlet = open_inlet(found)
 
     def pull(self, timeout: float) -> tuple[np.ndarray, np.ndarray]:
         """All that has arrived, with its timestamps on this computer's clock. Waits for the first sample only."""
@@ -87,16 +92,41 @@ class EEGInlet:
             return np.empty((len(self.picks), 0)), np.empty(0)
         try:
             samples, stamps = self.inlet.pull_chunk(0.0, 1024)
-        except pylsl.util.LostError:  # the next call reports it
+        except GONE:  # the next call reports it
             samples, stamps = [], []
         return np.array([sample, *samples], dtype=np.float64).T[self.picks] * self.scale, np.array([stamp, *stamps])
 
 
-def marker_inlet(found: Any) -> Any:
-    inlet = pylsl.StreamInlet(found, processing_flags=pylsl.proc_clocksync)
-    inlet.time_correction(timeout=5)
-    inlet.open_stream(timeout=5)
-    return inlet
+class CueInlet:
+    """The stream of cue markers, which may start late, end early and come back."""
+
+    def __init__(self, name: str | None, tell: Callable[[str], None]) -> None:
+        self.name, self.tell = name, tell
+        self.resolver = pylsl.ContinuousResolver(forget_after=2.0)
+        self.inlet: Any = None
+        self._next_look, self._ambiguous = 0.0, False
+
+    def connect(self, found: Sequence[Any]) -> None:
+        fitting = _fitting(found, "Markers", self.name)
+        if len(fitting) == 1:
+            with suppress(*GONE):
+                self.inlet = open_inlet(fitting[0])
+                self.tell(f"Taking cues from {fitting[0].name()}.")
+        elif fitting and not self._ambiguous:
+            self.tell(f"No cues are used. Choose with --markers among: {', '.join(info.name() for info in fitting)}.")
+        self._ambiguous = len(fitting) > 1
+
+    def pull(self) -> list[tuple[float, Any]]:
+        """(timestamp, marker) of all that has arrived."""
+        if self.inlet is None and time.monotonic() > self._next_look:
+            self.connect(self.resolver.results())
+            self._next_look = time.monotonic() + 3
+        try:
+            markers, stamps = self.inlet.pull_chunk(0.0, 256) if self.inlet else ([], [])
+        except GONE:
+            self.inlet, self._next_look = None, time.monotonic() + 3  # until the resolver has forgotten it
+            return []
+        return [(stamp, marker[0]) for stamp, marker in zip(stamps, markers, strict=True)]
 
 
 def signal_outlet(

@@ -46,7 +46,7 @@ def replay_recording(
     rules, classes = trial_rules(metadata), [*metadata["classes"], "none"]
     shortest = int(metadata["window_seconds"] * recording.sfreq)
     windows, _ = list_windows(recording, find_cues(recording, rules), rules, recording.bad_spans, shortest)
-    last_of_trial = {trial: end for _, trial, _, _, end in windows}
+    last_windows = set({trial: (segment, end) for segment, trial, _, _, end in windows}.values())
     epochs = recording.read(0, recording.n_samples) if recording.epoched else None
     for segment in range(recording.n_segments):
         cued = {end: (trial, label) for at, trial, label, _, end in windows if at == segment}
@@ -65,5 +65,5 @@ def replay_recording(
                 "predicted": classes[decide(p)],
                 **{f"p_{name}": float(value) for name, value in zip(classes, p, strict=False)},
             }
-            if label is not None and metadata["learns_from_labels"] and last_of_trial[trial] == stop:
+            if label is not None and metadata["learns_from_labels"] and (segment, stop) in last_windows:
                 decoder.update(label)

@@ -85,7 +85,9 @@ class Session:
         return decisions
 
     def _withhold(self, reason: str) -> None:
-        self.fault, self.sound_from = reason, self.received + self.recovery
+        if self.received >= self.sound_from:  # the first reason names the cause; later ones are its effects
+            self.fault = reason
+        self.sound_from = self.received + self.recovery
 
     def _why_withheld(self, probabilities: np.ndarray) -> str | None:
         if self.received < self.sound_from:

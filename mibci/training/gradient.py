@@ -48,7 +48,7 @@ class GradientTraining(ClosedForm):
         check_number("model.training.validation", validation, 0, 0.5)
         self.epochs, self.lr, self.batch_size, self.weight_decay = epochs, lr, batch_size, weight_decay
         self.max_steps, self.validation, self.patience = max_steps, validation, patience
-        self.history: dict[str, list[float]] = {"train_loss": [], "val_loss": []}
+        self.history: dict[str, list[Any]] = {"train_loss": [], "val_loss": []}
         self.best: dict[str, Tensor] = {}
         self._losses: list[float] = []
         self._untrained: GradientTraining | None = None

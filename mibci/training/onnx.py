@@ -30,7 +30,7 @@ class _Step(nn.Module):
     def __init__(self, decoder: Decoder) -> None:
         super().__init__()
         self.decoder = decoder
-        self.filters = [module for module in decoder.modules() if isinstance(module, IIRFilter | FIRFilter)]
+        self.filters: list[Any] = [module for module in decoder.modules() if isinstance(module, IIRFilter | FIRFilter)]
         decoder.start(decoder.window[:, :, :1])
         self.shapes = [(1,), (1,), (len(self.filters),), decoder.window[:, :, :1].shape]
         self.shapes += [*(stage.state.shape for stage in self.filters), decoder.window.shape]
@@ -44,7 +44,6 @@ class _Step(nn.Module):
         usable = usable_samples(x)
         x = hold(x, usable, last)
         decoder.start(x[:, :, :1])
-        stage: Any
         for stage, earlier, phase in zip(self.filters, states, phases.long(), strict=True):
             stage.state, stage.phase = torch.where(started > 0, earlier, stage.state), phase
         decoder.advance(x)

@@ -7,7 +7,19 @@ from mibci.data import reduce
 from mibci.data.sources import open_source
 from mibci.data.subject import load_subject
 from mibci.runs.config import load_config
-from tests.helpers import copy_study, on_files, predictions, probabilities, read, save, train
+from mibci.training.checkpoint import load_pipeline
+from tests.helpers import (
+    CHANNELS,
+    copy_study,
+    decoder_path,
+    on_files,
+    predictions,
+    probabilities,
+    read,
+    save,
+    simulate,
+    train,
+)
 from tests.io import formats
 
 
@@ -93,12 +105,20 @@ def test_swapped_channels_are_warned_of(study, tmp_path):
     assert any("below chance" in note and "swapped" in note for note in run.notes())
 
 
-def test_ica_removes_blinks_and_rejection_counts_what_is_left(study, tmp_path):
-    def kept(folder, *overrides):
-        settings = ["preprocess.band=[1,35]", "preprocess.reject=75e-6", "data.channels=[Fp1,F4,Fz,Cz,C3,C4]"]
-        return len(predictions(train(tmp_path / folder, *on_files(study), *settings, *overrides)))
+def test_ica_fitted_on_the_calibration_removes_online_blinks(trained):
+    run = trained("model=csp", "preprocess.band=[1,35]", "preprocess.ica=auto")
+    cleaning = load_pipeline(decoder_path(run).with_name("model.ckpt")).cleaning.numpy()
+    *eeg, eyes = simulate(1, 0, channels=[*CHANNELS, "VEOG"]).filter(1, 35, "all", verbose="error").get_data()
+    assert np.corrcoef(eeg[0], eyes)[0, 1] > 0.6 and abs(np.corrcoef(cleaning[0] @ eeg, eyes)[0, 1]) < 0.3
+    assert np.corrcoef(cleaning[3] @ eeg, eeg[3])[0, 1] > 0.9
 
-    assert kept("plain") < kept("ica", "preprocess.ica=auto") - 3
+
+def test_large_swings_are_rejected_and_counted(study, tmp_path):
+    def jolt(raw):
+        raw[4, formats.events(raw)[3, 0] + 200] = 0.02
+
+    run = train(tmp_path / "run", *on_files(copy_study(study, tmp_path / "s", jolt, [3])), "preprocess.reject=100e-6")
+    assert [block["left_out"] for block in run.subjects["s"]["runs"]] == [{}, {}, {"above 100 uV peak to peak": 1}, {}]
 
 
 @pytest.mark.parametrize(

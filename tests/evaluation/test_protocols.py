@@ -4,6 +4,8 @@ import pytest
 
 from tests.helpers import SMALL_COHORT, copy_study, on_files, predictions, probabilities, train
 
+HANDS = "data.channels=[C3,C4]"
+
 
 def test_the_tables_have_the_promised_columns_and_agree(trained):
     run = trained("model=ccacsp")
@@ -41,7 +43,7 @@ def test_refit_learns_from_the_earlier_session_only(study, tmp_path):
     def refit(name, runs):
         sessions = ["data.calibration=run-1.fif", "data.online={am:[run-2.fif,run-3.fif],pm:run-4.fif}"]
         folder = copy_study(study, tmp_path / name, flipped, runs)
-        (row,) = train(folder / "out", *on_files(folder), *sessions, "evaluation.conditions=[refit]").rows
+        (row,) = train(folder / "out", *on_files(folder), *sessions, "evaluation.conditions=[refit]", HANDS).rows
         assert row["session"] == "pm" and row["uses_online_labels"]
         return row["accuracy"]
 
@@ -52,7 +54,9 @@ def test_refit_learns_from_the_earlier_session_only(study, tmp_path):
 def test_cross_subject_sees_no_label_of_its_own_subject(study, tmp_path):
     copy_study(study, tmp_path / "a", flipped, [1, 2])
     copy_study(study, tmp_path / "b", flipped, [])
-    run = train(tmp_path / "out", *on_files(tmp_path / "?"), "evaluation.conditions=[online,crossSubject,pooledCV]")
+    run = train(
+        tmp_path / "out", *on_files(tmp_path / "?"), "evaluation.conditions=[online,crossSubject,pooledCV]", HANDS
+    )
     own, cross = run.scores("online"), run.scores("crossSubject")
     assert cross == pytest.approx({"a": own["b"], "b": own["a"]}) and own["b"] > 0.7
     assert run.scores("pooledCV", "n") == {"a": 64, "b": 64}

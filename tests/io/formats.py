@@ -1,4 +1,4 @@
-"""Writers of one recording in each format. Each takes (raw, path without ending) and returns the path and `data.` keys."""
+"""Writers of one recording in each format. Each maps (raw, path without ending) to the path and `data.` keys."""
 
 import struct
 

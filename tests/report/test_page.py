@@ -69,10 +69,12 @@ def test_simulated_patterns_peak_over_the_hand_areas(model, tmp_path):
         tmp_path, f"model={model}", "data.subjects=[2]", "simulator.online_blocks=1", "evaluation.conditions=[online]"
     )
     result, sites = run.subjects["sim-02"], standard_positions()
-    # The first filter of each class has most variance in that class, so it lies on the side that does not desynchronise.
-    for entry, site in ((result["maps"][0], "c3"), (result["maps"][3], "c4")):
-        peak = result["channels"][np.abs(entry["pattern"]).argmax()].lower()
-        assert np.degrees(np.arccos(min(1, sites[peak] @ sites[site]))) < 25, peak
+    # A class's filters have most variance in that class, so they lie on the side that does not desynchronise.
+    # CCACSP may rank the steadier posterior alpha first.
+    for first, site in ((0, "c3"), (3, "c4")):
+        maps = result["maps"][first : first + (1 if model == "csp" else 3)]
+        peaks = [result["channels"][np.abs(entry["pattern"]).argmax()].lower() for entry in maps]
+        assert max(sites[peak] @ sites[site] for peak in peaks) > np.cos(np.radians(25)), peaks
     assert not placement_warnings(run)
 
 

@@ -3,6 +3,7 @@
 import json
 import signal
 import subprocess
+import threading
 import uuid
 from contextlib import contextmanager
 
@@ -28,39 +29,44 @@ def name():
 @contextmanager
 def started(*words):
     with subprocess.Popen(command(*words), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        (watchdog := threading.Timer(120, process.kill)).start()
         try:
             yield process
         finally:
+            watchdog.cancel()
             process.kill()
 
 
 def runner_of(run, name, messages, **connection):
-    return LiveRunner(Session(*exported(run), Policy()), Connection(name, name=name, **connection), messages.append)
+    return LiveRunner(
+        Session(*exported(run), Policy()), Connection(name, f"{name}-markers", name=name, **connection), messages.append
+    )
 
 
 def test_play_into_run_gives_the_probabilities_of_predict(trained, study, name, tmp_path):
     decoder = decoder_path(trained("model=csp", "adapt=supervised"))
     save(read(study / "run-3.fif").crop(0, 45).reorder_channels(CHANNELS[::-1]), tmp_path / "short.fif")
     assert main(["predict", str(decoder), "short.fif"]) == 0
-    options = ["--stream", name, "--markers", f"{name}-markers", "--name", name, "--duration", 45, "--jsonl"]
+    options = ["--stream", name, "--markers", f"{name}-markers", "--name", name, "--jsonl"]
     with started("run", decoder, *options) as running:
         streams = [
             lsl.pylsl.resolve_byprop("name", f"{name}-{kind}", timeout=60)[0] for kind in ("probabilities", "commands")
         ]
-        published, commands = map(lsl.marker_inlet, streams)
+        published, commands = map(lsl.open_inlet, streams)
         with started("play", "short.fif", "--name", name, "--speed", 8):
-            output, errors = running.communicate(timeout=90)
+            lines = [running.stdout.readline() for _ in range(45 * 16)]
+            heard = [inlet.pull_chunk(0.5)[0] for inlet in (published, commands)]
+            running.terminate()
+            errors = running.communicate(timeout=30)[1]
     assert running.returncode == 0, errors
     assert f"of {pd.read_csv('replay.csv').label.count()} cued trials" in errors
-    decisions = [json.loads(line) for line in output.splitlines()]
+    decisions = [json.loads(line) for line in lines]
     live = [list(decision["probabilities"].values()) for decision in decisions]
     expected = pd.read_csv("replay.csv").set_index("end_sample").loc[[decision["sample"] for decision in decisions]]
     assert len(live) == 45 * 16
     np.testing.assert_allclose(live, expected.filter(regex="^p_"), atol=1e-6)
-    np.testing.assert_allclose(published.pull_chunk(1.0, 700)[0], live[:700])
-    assert (
-        [sample[0] for sample in commands.pull_chunk(0.5)[0]] == [d["command"] for d in decisions if d["command"]] != []
-    )
+    np.testing.assert_allclose(heard[0], live)
+    assert [sample[0] for sample in heard[1]] == [d["command"] for d in decisions if d["command"]] != []
 
 
 def test_ctrl_c_exits_cleanly_and_saves_what_was_adapted(trained, study, name, tmp_path):
@@ -87,13 +93,10 @@ def test_ctrl_c_exits_cleanly_and_saves_what_was_adapted(trained, study, name, t
     [(250, CHANNELS, "rate of 250 Hz"), (125, CHANNELS[1:], "no channel Fp1"), (125, [""] * 8, "--channels")],
 )
 def test_a_stream_that_does_not_fit_is_refused_by_name(sfreq, channels, message, trained, name):
-    outlets = [
-        lsl.signal_outlet(name, "EEG", sfreq, channels, "microvolts", name),
-        lsl.marker_outlet(f"{name}-cues", name),
-    ]
+    outlet = lsl.signal_outlet(name, "EEG", sfreq, channels, "microvolts", name)
     with pytest.raises(MibciError, match=message):
-        next(runner_of(trained("model=csp"), name, [], markers=f"{name}-cues", wait=10).decisions())
-    outlets.clear()
+        next(runner_of(trained("model=csp"), name, [], wait=10).decisions())
+    del outlet
 
 
 def test_a_missing_stream_is_reported(trained, name, refused):
@@ -103,12 +106,13 @@ def test_a_missing_stream_is_reported(trained, name, refused):
 def test_a_lost_stream_is_reported_gives_no_command_and_is_picked_up_again(trained, study, name, tmp_path):
     save(read(study / "run-3.fif").crop(0, 20, include_tmax=False), tmp_path / "short.fif")
     messages, decisions = [], []
-    stream = runner_of(trained("model=csp"), name, messages, markers=f"{name}-markers").decisions()
+    stream = runner_of(trained("model=csp"), name, messages).decisions()
     for count in (1, 2):
         with started("play", "short.fif", "--name", name, "--speed", 10):
             while not decisions or decisions[-1].sample < 2500 * count:
                 decisions.append(next(stream))
-    assert ["Reading" in messages[0], "was lost" in messages[1], "Reading" in messages[2]] == [True] * 3
+    assert [message.split()[0] for message in messages] == ["Taking", "Reading", "Stream", "Taking", "Reading"]
+    assert "was lost" in messages[2]
     assert all(d.withheld == "the stream was lost" and not d.command for d in decisions if 2500 < d.sample < 2875)
     assert any(d.command for d in decisions if d.sample > 3000)
 
@@ -116,10 +120,10 @@ def test_a_lost_stream_is_reported_gives_no_command_and_is_picked_up_again(train
 def take_all(runner, data, stamps):
     decisions = []
     for start in range(0, data.shape[1], 5):
-        stop = start + 5
+        stop, now = start + 5, stamps[: start + 5].max()
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(lsl.pylsl, "local_clock", lambda now=stamps[:stop].max(): now)
-            decisions += runner.take(data[:, start:stop], stamps[start:stop], lsl.pylsl.local_clock())
+            patch.setattr(lsl.pylsl, "local_clock", lambda now=now: now)
+            decisions += runner.take(data[:, start:stop], stamps[start:stop], now)
     return decisions
 
 
@@ -130,7 +134,9 @@ def test_jitter_changes_nothing_and_a_gap_withholds_commands(trained, study, nam
     jittery = take_all(runner_of(run, name, messages), data, even + np.random.default_rng(0).uniform(0, 0.06, 6000))
     assert [(d.sample, d.command) for d in jittery] == [(d.sample, d.command) for d in clean] and not messages
     broken = take_all(runner_of(run, name, messages), data, even + (np.arange(6000) > 3002))
-    assert "gap" in messages[0] and all(d.withheld == "a gap in the signal" for d in broken if 3003 < d.sample < 3378)
+    assert "gap" in "".join(messages) and all(
+        d.withheld == "a gap in the signal" for d in broken if 3003 < d.sample < 3378
+    )
     assert any(d.command for d in broken if d.sample > 3500)
 
 
