@@ -99,7 +99,9 @@ def main(models: list[str], folder: Path) -> None:
         shape = (len(metadata["channels"]), round(CHUNK_SECONDS * metadata["sfreq"]))
         times = microseconds(lambda chunk, decoder=decoder: decoder(torch.from_numpy(chunk)), shape)
         if model == "csp":
-            usual = microseconds(usual_loop(), shape)
+            # In turns, so that a slow spell of the computer falls on both.
+            steps = (usual_loop(), lambda chunk, decoder=decoder: decoder(torch.from_numpy(chunk)))
+            usual, times = np.hstack([[microseconds(step, shape, 300) for step in steps] for _ in range(10)])
             rows.append(["SciPy + MNE + scikit-learn", *cells(usual), "", ""])
             notes.append(
                 f"The exported CSP step is {np.median(usual) / np.median(times):.1f} times faster than the usual loop."

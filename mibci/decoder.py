@@ -40,8 +40,8 @@ class Decoder(nn.Module):
         self.n_bands, self.n_rows, self.n_channels = spatial.shape
         self.intake, self.band, self.n_times = intake, band, n_times
         self.recenter, self.classifier, self.learner = recenter, classifier, learner
-        # Upsampling must not hand the band-pass more than it takes in one call.
-        self.piece = max(1, min(intake.block, (band.block - 1) * intake.down // intake.up))
+        # Upsampling must not give more than the band-pass takes in one call, or than the window holds.
+        self.piece = max(1, min(intake.block, (min(band.block, n_times) - 1) * intake.down // intake.up))
         self.samples_to_fill = (n_times - 1) * intake.down // intake.up + 1
         self.samples_to_recover = self.samples_to_fill + round(SETTLING_SECONDS * sfreq)
         self.started, self.wait = False, 0
@@ -95,7 +95,9 @@ class Decoder(nn.Module):
         return self.classifier(window)
 
     def project(self, chunk: Tensor) -> Tensor:
-        return torch.mm(self.spatial, chunk.to(self.spatial)).view(self.n_bands, self.n_rows, -1)
+        if chunk.dtype != torch.float64 or chunk.requires_grad:
+            chunk = chunk.detach().double()
+        return torch.mm(self.spatial, chunk).view(self.n_bands, self.n_rows, -1)
 
     def start(self, first: Tensor) -> None:
         self.intake.start(first)
@@ -106,12 +108,13 @@ class Decoder(nn.Module):
         """Filter projected samples (bands, rows, up to `piece`) into the window."""
         self.previous = x
         filtered = self.band(self.intake(x))
-        self.window = torch.cat([self.window, filtered], 2).narrow(2, filtered.size(2), self.n_times)
+        n = filtered.size(2)
+        self.window = torch.cat([self.window.narrow(2, n, self.n_times - n), filtered], 2)
         if self.recenter is not None:
             self.recenter.observe(filtered)
 
     def _take(self, chunk: Tensor) -> None:
-        x = self.project(chunk.detach())
+        x = self.project(chunk)
         self.wait = max(0, self.wait - x.size(2))
         if not abs(float(x.sum())) < 1e15:
             usable = usable_samples(x)
@@ -132,5 +135,7 @@ class WindowClassifier(nn.Module):
         self.features, self.head = features, head
 
     def forward(self, window: Tensor) -> Tensor:
-        features = self.features(window.flatten(0, 1)[None]).double()
-        return features if self.head is None else self.head(features)[0].softmax(0)
+        # Traced, these tests vanish with the operations that they spare, and each operation costs microseconds.
+        features = self.features(window if len(window) == 1 else window.flatten(0, 1)[None])
+        features = features if features.dtype == torch.float64 else features.double()
+        return features if self.head is None else self.head(features).softmax(1).squeeze_(0)

@@ -59,7 +59,9 @@ class TransferData(LightningDataModule):
 
     def _loader(self, rows: np.ndarray, size: int | None) -> DataLoader[Any]:
         dataset = TensorDataset(*(self.tensors if rows.all() else (tensor[rows] for tensor in self.tensors)))
-        return DataLoader(dataset, batch_size=None, sampler=_Batches(len(dataset), size, self.module.seed))
+        sampler = _Batches(len(dataset), size, self.module.seed)
+        # With a generator of its own, starting an epoch draws nothing from the one that training uses.
+        return DataLoader(dataset, batch_size=None, sampler=sampler, generator=torch.Generator())
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.kept & ~self.held_out, self.module.batch_size)

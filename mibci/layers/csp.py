@@ -22,8 +22,13 @@ _BATCH_ENTRIES = 2**19  # matrix entries solved at a time: few enough to stay in
 class LogVariance(nn.Module):
     """(trials, signals, samples) -> (trials, signals)."""
 
+    fused = False  # for one live trial: batch norm's kernel is much faster, but has no gradient and no ONNX form
+
     def forward(self, x: Tensor) -> Tensor:
-        return x.var(-1, correction=0).clamp_min(_SILENCE).log()
+        if self.fused:
+            floor = torch.full(tuple(map(int, x.shape[:2])), _SILENCE, dtype=x.dtype)
+            return floor.add(torch.batch_norm_update_stats(x, None, None, 0.0)[1]).log_()
+        return (x.var(-1, correction=0) + _SILENCE).log()
 
 
 class CSP(Features):

@@ -44,6 +44,7 @@ class IIRFilter(nn.Module):
     response: Tensor
     transition: Tensor
     steady: Tensor
+    matrices: dict[int, Tensor]
 
     def __init__(self, sos: np.ndarray, block: int = LIVE_BLOCK) -> None:
         super().__init__()
@@ -53,6 +54,7 @@ class IIRFilter(nn.Module):
         self.register_buffer("response", torch.tensor(response))
         self.register_buffer("transition", torch.tensor(transition))
         self.register_buffer("steady", torch.tensor(steady))
+        self.matrices = {}
         self.state = torch.empty(0, dtype=torch.float64)
 
     @torch.jit.export
@@ -62,9 +64,18 @@ class IIRFilter(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         n = x.size(2)
-        known = torch.cat([self.state, x], 2)
-        self.state = torch.bmm(known, self.transition[n][:, : self.order + n])
-        return torch.bmm(known, self.response[:, : self.order + n, :n])
+        both = torch.bmm(torch.cat([self.state, x], 2), self.matrix_for(n))
+        self.state = both.narrow(2, n, self.order)
+        return both.narrow(2, 0, n)
+
+    def matrix_for(self, n: int) -> Tensor:
+        """(groups, order + n, n + order): the state and `n` inputs -> `n` outputs and the next state."""
+        if not torch.jit.is_tracing() and n in self.matrices:  # a trace must work for every n
+            return self.matrices[n]
+        matrix = torch.cat([self.response[:, :, :n], self.transition[n]], 2)[:, : self.order + n].contiguous()
+        if not torch.jit.is_tracing():
+            self.matrices[n] = matrix
+        return matrix
 
 
 class FIRFilter(nn.Module):

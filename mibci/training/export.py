@@ -8,6 +8,7 @@ import torch
 
 import mibci
 from mibci.exported import DECODER_FORMAT, save_decoder, torchscript
+from mibci.layers.csp import LogVariance
 from mibci.pipeline import Pipeline
 
 
@@ -38,10 +39,13 @@ def describe(pipeline: Pipeline, sfreq: float | None) -> dict[str, Any]:
 def compile_decoder(pipeline: Pipeline, sfreq: float | None = None) -> Any:
     """The streaming stages are scripted. The model sees windows of one shape, so it is traced and needs no care."""
     decoder = pipeline.decoder(sfreq)
+    for module in decoder.modules():
+        if isinstance(module, LogVariance):
+            module.fused = True
     with torchscript(), torch.no_grad():
         example = torch.randn(decoder.window.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
         decoder.classifier = torch.jit.trace(decoder.classifier, example, check_trace=False)
-        return torch.jit.script(decoder)
+        return torch.jit.freeze(torch.jit.script(decoder), ["reset", "update"], optimize_numerics=False)
 
 
 def export_torchscript(pipeline: Pipeline, path: Path, sfreq: float | None = None) -> None:

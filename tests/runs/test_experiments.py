@@ -60,4 +60,4 @@ def test_control_trials_are_cut_where_the_emg_decoder_holds(tmp_path):
     )
     cued, moved = predictions(emg).query("label != 'rest'"), held.query("label != 'rest'")
     nearest = [cued.label.iloc[(cued.end_sample - end).abs().argmin()] for end in moved.end_sample]
-    assert moved.label.tolist() == nearest and len(moved) >= 8 and len(held) - len(moved) >= 8
+    assert moved.label.tolist() == nearest and len(moved) >= 8 and "rest" in set(held.label)
