@@ -7,12 +7,13 @@ from mibci.errors import MibciError
 
 _OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 _TYPE_PATTERNS = {
-    "stim": r"^(status|sti\W?\d*|stim.*|trig.*|trg\d*|markers?\b.*|mrk|events?|labels?|class|target|ttl.*|sync.*)$",
-    "eog": r"eog",
+    "stim": r"marker|label|event|trig|stim|^(status|sti\W?\d*|trg\d*|mrk|din\d*|class|cue|target|ttl.*|sync.*)$",
+    "eog": r"eog|^[lr]oc$",
     "emg": r"emg",
     "ecg": r"ecg|ekg",
-    "misc": r"^(acc|gyr|mag\W?[xyz]|aux|analog|digital|other|not used|battery|counter|validation|gsr|resp|temp|ppg"
-    r"|pleth|erg\d|exg\d|packet|package|sample|index|time|epoch|[xyz]_dir|unnamed)",
+    "misc": r"aux|^(acc|gyr|mag\W?[xyz]|[xyz]_dir|analog|digital|other|not used|unnamed|photo|battery|validation"
+    r"|gsr|resp|temp|ppg|pleth|erg\d|exg\d|counter|packet|package|sample|index|time|epoch|trial|block"
+    r"|predict|feedback)",
 }
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 
 from mibci.cli.terminal import progress_bar, say, show_table, warn
+from mibci.errors import MibciError
 from mibci.report import tables
 from mibci.runs.config import load_config, repeat_config
 from mibci.runs.folder import Run, choose_folder
@@ -16,6 +17,8 @@ from mibci.runs.folder import Run, choose_folder
 def train(arguments: Namespace) -> int:
     overrides = arguments.overrides
     if (arguments.multirun or any(word.startswith("sweep=") for word in overrides)) and not arguments.cfg:
+        if arguments.repeat:
+            raise MibciError("--repeat runs one configuration, so it cannot be combined with -m or sweep=.")
         from mibci.cli.sweep import sweep
 
         return sweep(overrides)

@@ -18,6 +18,7 @@ class Block:
 
     signal: (segments, channels, samples), volts, at the working rate. sfreq: the file's own rate.
     windows: WINDOW rows in time order. left_out: the number of trials that were, by reason.
+    cued: (onset, end_sample, label) of every trial, left out or not. start: the second at which this phase begins.
     """
 
     name: str
@@ -27,6 +28,8 @@ class Block:
     windows: np.ndarray
     epoched: bool = False
     left_out: Counter[str] = field(default_factory=Counter)
+    cued: tuple[tuple[int, int, int], ...] = ()
+    start: float = 0.0
 
     @property
     def n_trials(self) -> int:

@@ -9,7 +9,7 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Sampler, TensorDataset
 
 from mibci.data.blocks import Block, WindowIndex
-from mibci.data.splits import subsamples
+from mibci.data.splits import first_subsample
 
 
 class _Batches(Sampler[torch.Tensor]):
@@ -48,13 +48,13 @@ class TransferData(LightningDataModule):
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
         self.module = cast(Any, self.trainer.lightning_module)
-        index = WindowIndex.of(self.calibration)
+        self.training = first_subsample(self.calibration, self.balance, self.module.seed)
+        index = WindowIndex.of(self.training)
         self.held_out = np.zeros(len(index.groups), dtype=bool)
         for label in np.unique(index.labels) if self.module.validation else ():
             trials = np.unique(index.groups[index.labels == label])
             self.held_out |= np.isin(index.groups, trials[-max(1, round(self.module.validation * len(trials))) :])
-        self.kept = subsamples(index.labels, 1, self.balance, self.module.seed)[0]
-        x = self.module.examples(self.calibration)
+        x = self.module.examples(self.training)
         self.tensors = (x, *index.tensors())
 
     def _loader(self, rows: np.ndarray, size: int | None) -> DataLoader[Any]:
@@ -64,7 +64,7 @@ class TransferData(LightningDataModule):
         return DataLoader(dataset, batch_size=None, sampler=sampler, generator=torch.Generator())
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self.kept & ~self.held_out, self.module.batch_size)
+        return self._loader(~self.held_out, self.module.batch_size)
 
     def val_dataloader(self) -> Any:
         return self._loader(self.held_out, None) if self.held_out.any() else []

@@ -1,15 +1,17 @@
 """`data=files`: folders of recordings, found by globs."""
 
+import filecmp
 import glob
+import itertools
 from collections.abc import Mapping
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from mibci.data.blocks import CALIBRATION
-from mibci.data.reduce import content_hash
 from mibci.data.sources import ONLINE, Run, Source
 from mibci.errors import MibciError
+from mibci.io.integrity import signal_file
 from mibci.io.read import read_recording
 from mibci.io.recording import ReadOptions
 from mibci.storage import natural_key
@@ -76,18 +78,11 @@ class FileSource(Source):
 
 def _refuse_repeats(files: list[tuple[str, Path]]) -> None:
     """One recording counted twice, even as a renamed copy, would be tested on what it was trained on."""
-    for at, (session, path) in enumerate(files):
-        for earlier_session, earlier in files[:at]:
-            if path.stat().st_size == earlier.stat().st_size and (
-                path.samefile(earlier) or (_starts_alike(path, earlier) and content_hash(path) == content_hash(earlier))
-            ):
-                what = path.name if path.samefile(earlier) else f"{path.name}, a copy of {earlier.name},"
-                raise MibciError(
-                    f"{what} is in both {earlier_session} and {session}. The same file must not be used twice: narrow "
-                    "the globs, or split one file with data.split.trials or data.split.marker."
-                )
-
-
-def _starts_alike(first: Path, second: Path) -> bool:
-    with first.open("rb") as a, second.open("rb") as b:
-        return a.read(2**18) == b.read(2**18) and first.suffix != ".vhdr"  # equal headers may name different signals
+    signals = [signal_file(path) for _, path in files]
+    for (first, a), (second, b) in itertools.combinations(zip(files, signals, strict=True), 2):
+        if filecmp.cmp(a, b, shallow=False):
+            what = second[1].name if first[1].samefile(second[1]) else f"{second[1].name}, a copy of {first[1].name},"
+            raise MibciError(
+                f"{what} is in both {first[0]} and {second[0]}. The same file must not be used twice: narrow the "
+                "globs, or split one file with data.split.trials or data.split.marker."
+            )

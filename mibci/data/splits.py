@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mibci.data.blocks import WindowIndex
+from mibci.data.blocks import Block, WindowIndex, select_windows
 from mibci.errors import MibciError
 from mibci.layers.folds import deal
 
@@ -30,6 +30,11 @@ def subsamples(labels: np.ndarray, repeats: int, balance: bool, seed: int) -> np
     """Masks (repeats, windows)."""
     rngs = [np.random.default_rng([seed, repeat]) for repeat in range(repeats)]
     return np.array([balanced(labels, rng) if balance else np.ones(len(labels), dtype=bool) for rng in rngs])
+
+
+def first_subsample(blocks: list[Block], balance: bool, seed: int) -> list[Block]:
+    """What a single fit trains on."""
+    return select_windows(blocks, subsamples(WindowIndex.of(blocks).labels, 1, True, seed)[0]) if balance else blocks
 
 
 def make_folds(index: WindowIndex, n_classes: int, settings: Mapping[str, Any], seed: int) -> Folds:

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from mibci.channels import canonical, match_channels
+from mibci.channels import has_channel, match_channels
 from mibci.data.blocks import CALIBRATION, WINDOW, Block, Subject
 from mibci.data.reduce import reduce_cached, reduce_recording
 from mibci.data.sources import ONLINE, Run, Source
-from mibci.data.trials import Cue, TrialRules, find_cues, held_cues, list_windows, marker_set
+from mibci.data.trials import Cue, TrialRules, find_cues, held_cues, list_windows, marker_set, window_ends
 from mibci.decoder import SETTLING_SECONDS
 from mibci.errors import MibciError, check_number
 from mibci.exported import check_rate, hop_stops, open_decoder, replay
 from mibci.io.recording import ReadOptions, Recording, Span
-from mibci.io.selection import CHANNEL_TYPES, choose_channels
+from mibci.io.selection import CHANNEL_TYPES, choose_channels, empty_channels, mark_hidden_triggers
 from mibci.io.timing import DROPPED
 from mibci.io.units import AMBIGUOUS, check_agreement, settle_unit
 from mibci.layers.streaming import check_band, n_outputs, resampling_ratio
@@ -37,10 +37,11 @@ class _Loader:
         self.rules = TrialRules.from_config(self.data)
         self.notes: list[str] = []
         self.unit_notes: set[str | None] = set()
-        self.amplitudes: dict[str, float] = {}
+        self.amplitudes: list[tuple[str, float]] = []
         self.markers: dict[bool, Counter[str]] = {True: Counter(), False: Counter()}  # by "is calibration"
         self.ch_names: list[str] = []
-        self.bad_channels: set[str] = set()
+        self.blocks: list[Block] = []
+        self.label_files: set[Path | None] = set()
         self.sfreq, self.n_times = 0.0, 0
 
     def load(self, runs: list[Run], calibration_only: bool) -> Subject:
@@ -54,16 +55,15 @@ class _Loader:
                 "There are no online blocks. Set data.online, split one file with data.split.trials or "
                 "data.split.marker, or ask for 'evaluation.conditions=[calibCV]' alone."
             )
-        blocks = []
         for run in runs:
             if run.session == CALIBRATION or not calibration_only:
-                blocks += self._read(run, split)
+                blocks = self._read(run, split)  # which may drop channels from the earlier ones
+                self.blocks += blocks
         check_agreement(self.amplitudes, AMBIGUOUS in self.unit_notes or len(self.unit_notes) > 1)
-        blocks = self._without_bad_channels(blocks)
-        calibration = [block for block in blocks if block.session == CALIBRATION]
-        online = [block for block in blocks if block.session != CALIBRATION and not calibration_only]
+        calibration = [block for block in self.blocks if block.session == CALIBRATION]
+        online = [block for block in self.blocks if block.session != CALIBRATION and not calibration_only]
         self._check_trials(calibration, online)
-        amplitude = float(np.median([self.amplitudes[block.name] for block in calibration]))
+        amplitude = float(np.median([value for _, value in self.amplitudes[: len(calibration)]]))
         notes = list(dict.fromkeys(self.notes))
         classes = list(self.rules.classes)
         return Subject(
@@ -76,18 +76,16 @@ class _Loader:
             self._adopt(recording)
         for band in configured_bands(self.preprocess):
             check_band(band, min(recording.sfreq, self.sfreq))
+        self._screen_channels(recording, run.session == CALIBRATION)
         picks = match_channels(self.ch_names, recording.ch_names, recording.name)
         unit_note = settle_unit(recording, picks, self.data["unit"])
         self.unit_notes.add(unit_note)
         self.notes += [*recording.notes, *filter(None, [unit_note])]
-        self.amplitudes[recording.name] = recording.amplitude
+        self.amplitudes.append((recording.name, recording.amplitude))
         self.markers[run.session == CALIBRATION] += recording.marker_counts()
-        bad = {canonical(name) for name in recording.bad_channels} & {canonical(name) for name in self.ch_names}
-        if run.session == CALIBRATION:
-            self.bad_channels |= bad
-        elif bad - self.bad_channels:
-            names = ", ".join(name for name in recording.bad_channels if canonical(name) in bad - self.bad_channels)
-            self.notes.append(f"{recording.name} marks {names} as bad, but the calibrated decoder uses it.")
+        if recording.label_file is not None and recording.label_file in self.label_files:
+            raise MibciError(f"{recording.label_file.name} would label two recordings. Put {{stem}} in data.labels.")
+        self.label_files.add(recording.label_file)
 
         settings = (recording, picks, self.sfreq, self.preprocess["notch"])
         options = (recording.sfreq, ReadOptions.from_config(self.data))
@@ -100,7 +98,12 @@ class _Loader:
         up, down = resampling_ratio(recording.sfreq, self.sfreq)
         rows, left_out = list_windows(recording, cues, self.rules, spans, (self.n_times - 1) * down // up + 1)
         windows = np.array([(*row, n_outputs(row[4], up, down)) for row in rows], dtype=WINDOW)
-        block = Block(recording.name, run.session, recording.sfreq, signal, windows, recording.epoched)
+        ends = window_ends(recording, cues, self.rules)
+        cued = tuple(
+            (cue.sample, max(each, default=cue.sample), cue.label) for cue, each in zip(cues, ends, strict=True)
+        )
+        block = Block(recording.name, run.session, recording.sfreq, signal, windows, recording.epoched, cued=cued)
+        self._note_odd_windows(block, cues)
         if not split:
             return [replace(block, left_out=Counter(left_out.values()))]
         return self._split(block, recording, cues, left_out)
@@ -169,17 +172,43 @@ class _Loader:
         if block.epoched:
             return [replace(phases[0], signal=block.signal[:segment]), phases[1]]
         calibration = phases[0].select(phases[0].windows["end"] <= boundary, "reaching into the online phase")
-        return [replace(calibration, signal=block.signal[:, :, :boundary]), phases[1]]
+        return [
+            replace(calibration, signal=block.signal[:, :, :boundary]),
+            replace(phases[1], start=boundary / self.sfreq),
+        ]
 
-    def _without_bad_channels(self, blocks: list[Block]) -> list[Block]:
-        """Channels that any calibration file marks bad are dropped, unless they were asked for by name."""
-        if not self.bad_channels or self.data["channels"] not in CHANNEL_TYPES:
-            return blocks
-        good = [at for at, name in enumerate(self.ch_names) if canonical(name) not in self.bad_channels]
-        dropped = [name for name in self.ch_names if canonical(name) in self.bad_channels]
-        self.notes.append(f"Marked bad in the calibration, so not used: {', '.join(dropped)}.")
-        self.ch_names = [self.ch_names[at] for at in good]
-        return [replace(block, signal=block.signal[:, good]) for block in blocks]
+    def _screen_channels(self, recording: Recording, calibrating: bool) -> None:
+        """Channels that a calibration file shows to be of no use are dropped, unless they were asked for by name."""
+        droppable = calibrating and self.data["channels"] in CHANNEL_TYPES
+        if droppable:
+            mark_hidden_triggers(recording)
+        triggers = [name for name, kind in zip(recording.ch_names, recording.ch_types, strict=True) if kind == "stim"]
+        reasons = {
+            "marked bad": recording.bad_channels,
+            "empty": empty_channels(recording),
+            "a trigger": triggers * droppable,
+        }
+        for reason, names in reasons.items():
+            good = [at for at, name in enumerate(self.ch_names) if not has_channel(name, names)]
+            found = ", ".join(name for name in self.ch_names if has_channel(name, names))
+            if found and not droppable:
+                self.notes.append(f"In {recording.name}, {found} is {reason}, but the decoder uses it.")
+            elif found and not good:
+                raise MibciError(f"In {recording.name}, every channel is {reason}.")
+            elif found:
+                self.notes.append(f"Not used, because {reason} in the calibration: {found}.")
+                self.ch_names = [self.ch_names[at] for at in good]
+                self.blocks = [replace(block, signal=block.signal[:, good]) for block in self.blocks]
+
+    def _note_odd_windows(self, block: Block, cues: list[Cue]) -> None:
+        windows, rules = block.windows, self.rules
+        lengths = windows["end_sample"] - windows["onset"]
+        if rules.step_length is None and (moved := (lengths < round(rules.window[1] * block.sfreq)).sum()):
+            self.notes.append(f"{block.name}: {moved} trials ended early, so their windows were moved back.")
+        if not block.epoched:
+            following = np.array([cue.sample for cue in cues[1:]] + [2**62])[windows["trial"]]
+            if (windows["end_sample"] > following + 0.1 * block.sfreq).any():
+                self.notes.append("Some windows reach past the next cue, into another trial. Check data.window.")
 
     def _check_trials(self, calibration: list[Block], online: list[Block]) -> None:
         seen = self.markers[True] + self.markers[False]

@@ -12,6 +12,7 @@ from mibci.errors import MibciError, check_number
 from mibci.io.recording import Recording, Span, marker_text
 
 REST = "rest"
+_LEAST_SHARE = 1 / 3  # of a window that a trial must last for, if the window is to move back to its end
 _REST_DELAY = 0.5  # seconds from the end of a trial to the start of a rest trial, as in de Jong et al.
 
 
@@ -139,7 +140,8 @@ def window_ends(recording: Recording, cues: list[Cue], rules: TrialRules) -> lis
     for cue, limit in zip(cues, _limits(cues, recording), strict=True):
         over = next(iter(_between(ends, cue, limit)), None)
         if rules.step_length is None:
-            result.append([min(cue.sample + round(stop * rate), over or 2**62)])
+            end = min(cue.sample + round(stop * rate), over or 2**62)
+            result.append([end] if end - cue.sample >= (start + _LEAST_SHARE * (stop - start)) * rate else [])
         elif rules.step_every is None and rules.step_markers:
             # The last step ends the trial, and the person has stopped imagining by then.
             moves = _between(steps, cue, limit - 1 if over is None else over, inclusive=True)[:-1]

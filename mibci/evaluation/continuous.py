@@ -49,19 +49,15 @@ def continuous_columns(pipeline: Pipeline, blocks: list[Block], settings: Mappin
         timeout, refractory = (round(settings[key] / hop) for key in ("timeout", "refractory"))
         accumulator = Accumulator(len(spec.classes), settings["step"], settings["threshold"], timeout, refractory)
         outputs = [(end / spec.sfreq, accumulator.push(next(remaining))) for end in steps.windows["end"]]
-        trials = {
-            trial: (onset / block.sfreq, end / block.sfreq + settings["grace"], label)
-            for _, trial, label, onset, end, _ in block.windows.tolist()
-            if label != rest
-        }
-        commands = [(time, label) for time, label in outputs if label not in (NONE, rest)]
-        counted = score_commands(commands, list(trials.values()), block.signal.shape[-1] / spec.sfreq)
-        false, latencies, idle, n_trials = (
-            false + counted[0],
-            latencies + counted[1],
-            idle + counted[2],
-            n_trials + len(trials),
-        )
+        trials = [
+            (onset / block.sfreq, end / block.sfreq + settings["grace"], label)
+            for onset, end, label in block.cued
+            if label != rest and end / block.sfreq > block.start
+        ]
+        commands = [(time, label) for time, label in outputs if label not in (NONE, rest) and time > block.start]
+        wrong, delays, seconds = score_commands(commands, trials, block.signal.shape[-1] / spec.sfreq - block.start)
+        latencies += delays
+        false, idle, n_trials = false + wrong, idle + seconds, n_trials + len(trials)
     return {
         "false_activations_per_minute": false / idle * 60 if idle > 0 else None,
         "onset_latency_seconds": float(np.median(latencies)) if latencies else None,

@@ -14,9 +14,7 @@ from mibci.pipeline import Pipeline
 
 def run_covariance(pipeline: Pipeline, block: Block) -> Tensor:
     """(bands, channels, channels) over the run's stream, before adaptation, and little moved by artefacts."""
-    signal = block.signal
-    if len(block.windows) and not block.epoched:  # of a file that holds both phases, only this block's part
-        signal = signal[:, :, max(0, int(block.windows["end"][0]) - 4 * pipeline.spec.n_times) :]
+    signal = block.signal[:, :, round(block.start * pipeline.spec.sfreq) :]
     covariances = pipeline.block_covariances(signal, round(2 * pipeline.spec.sfreq), 60, pipeline.cleaning)
     return unit_trace(covariances).mean(0) * trace(covariances).median(0).values
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from mibci.data.blocks import CALIBRATION, Block, WindowIndex
-from mibci.data.splits import make_folds, subsamples
+from mibci.data.splits import first_subsample, make_folds, subsamples
 from mibci.data.trials import REST
 from mibci.errors import MibciError
 from mibci.evaluation.accumulation import decide, tune_rest_threshold, with_rest_threshold
+from mibci.pipeline import Pipeline
 from mibci.training.closed_form import ClosedForm
 from mibci.training.predict import predict
 
@@ -87,6 +88,9 @@ class Protocols:
         probabilities = (folds.reshape(*test.shape, -1) * test[..., None]).sum(1)
         return Scored(session, index, probabilities, test.sum(1) > 0, uses_online_labels)
 
+    def _refit(self, blocks: list[Block]) -> Pipeline:
+        return self.module.refit(first_subsample(blocks, self.settings["balance"], self.module.seed))
+
     def _test(self, session: str, blocks: list[Block], probabilities: np.ndarray, uses_online_labels: bool) -> Scored:
         index, balance = WindowIndex.of(blocks), self.settings["balance"]
         counted = subsamples(index.labels, self.settings["repeats"] if balance else 1, balance, self.module.seed)
@@ -111,7 +115,7 @@ class Protocols:
         earlier = list(self.calibration)
         for position, (name, blocks) in enumerate(self.sessions.items()):
             if position:
-                yield self._test(name, blocks, predict(self.module.refit(earlier), blocks), True)
+                yield self._test(name, blocks, predict(self._refit(earlier), blocks), True)
             earlier += blocks
 
     def cross_subject(self) -> Iterator[Scored]:
@@ -119,7 +123,7 @@ class Protocols:
         if not (others := self.others()):
             self.notes.append("crossSubject is skipped: there is only one subject.")
             return
-        pipeline = self.module.refit(others)
+        pipeline = self._refit(others)
         for name, blocks in self.sessions.items():
             yield self._test(name, blocks, predict(pipeline, blocks), self.supervised)
 

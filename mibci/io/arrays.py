@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mibci.errors import MibciError
-from mibci.io.recording import Marker, ReadOptions, Recording, from_array, marker_text, markers_from_levels
+from mibci.io.recording import Marker, ReadOptions, Recording, from_array, marker_text, markers_from_labels
 
 MAX_BYTES_IN_MEMORY = 8 * 2**30
 # Tried in order when the configuration names no variable: BioSig's `sload`, Kaya et al. 2018, then common names.
@@ -126,7 +126,7 @@ def _markers(
     elif positions is not None:
         places = [(0, round(float(position)) - matlab) for position in np.ravel(positions)]  # MATLAB counts from 1
     elif len(labels) == recording.n_samples:
-        return markers_from_levels(labels)
+        return markers_from_labels(labels)
     else:
         raise MibciError(
             f"{recording.name} has {len(labels)} markers for {recording.n_samples} samples. "

@@ -93,13 +93,24 @@ def check_gdf(path: Path) -> None:
         raise _damaged(path, f"its header describes {end} bytes, and it has {size}")
 
 
+def _brainvision_header(path: Path) -> dict[str, str]:
+    return dict(re.findall(r"^(\w+)=(.*?)\s*$", path.read_bytes().decode(errors="replace"), re.MULTILINE))
+
+
+def signal_file(path: Path) -> Path:
+    """The file with the samples, which for BrainVision and EEGLAB may not be the one that is named."""
+    other = path.with_suffix(".fdt") if path.suffix.lower() == ".set" else path
+    if path.suffix.lower() == ".vhdr":
+        other = path.parent / Path(_brainvision_header(path).get("DataFile", path.name)).name
+    return other if other.is_file() else path
+
+
 def check_brainvision(path: Path) -> None:
     """The header seldom states a length, but the signal must hold whole samples. MNE notices markers past its end."""
-    entries = dict(re.findall(r"^(\w+)=(.*?)\s*$", path.read_text(encoding="latin1"), re.MULTILINE))
+    entries, signal = _brainvision_header(path), signal_file(path)
     n_channels = int(entries.get("NumberOfChannels", 0))
     check_limits(path.name, n_channels, 1e6 / float(entries.get("SamplingInterval", 1e3)), 1)
-    signal = path.with_name(Path(entries.get("DataFile", path.name)).name)
-    if entries.get("DataFormat") != "BINARY" or not signal.exists():
+    if entries.get("DataFormat") != "BINARY" or signal == path:
         return
     frame = n_channels * (2 if "16" in entries.get("BinaryFormat", "") else 4)
     n_samples, rest = divmod(signal.stat().st_size, frame)

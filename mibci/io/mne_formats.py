@@ -9,6 +9,7 @@ import numpy as np
 
 from mibci.channels import canonical, guess_type, match_channels
 from mibci.errors import MibciError
+from mibci.io.arrays import load_variables
 from mibci.io.integrity import check_brainvision, check_edf, check_fif, check_gdf
 from mibci.io.recording import Marker, ReadOptions, Recording, Span, from_array, marker_text, markers_from_levels
 from mibci.io.units import unit_scale
@@ -48,11 +49,27 @@ def read_eeglab(path: Path, options: ReadOptions) -> Recording:
     try:
         recording = _open(path, options, mne.io.read_raw_eeglab, [])
     except TypeError:  # MNE's way of saying that the set holds epochs
-        return from_epochs(mne.read_epochs_eeglab(path, verbose="error"), path, header_scale=1e-6)
+        return _read_eeglab_epochs(path)
     recording.header_scale = 1e-6
     signal = recording.files[-1]
     if signal.suffix == ".fdt" and signal.stat().st_size != 4 * len(recording.ch_names) * recording.n_samples:
         raise MibciError(f"The size of {signal.name} disagrees with {path.name}: it is cut short or damaged.")
+    return recording
+
+
+def _read_eeglab_epochs(path: Path) -> Recording:
+    """MNE joins the names of all events in an epoch. Its marker is the one at time zero."""
+    recording = from_epochs(mne.read_epochs_eeglab(path, verbose="error"), path, header_scale=1e-6)
+    variables = {name.removeprefix("EEG."): value for name, value in load_variables(path).items()}
+    events = zip(*(np.ravel(variables[f"event.{field}"]) for field in ("type", "epoch", "latency")), strict=True)
+    zero = recording.markers[0].sample
+    at_zero = [
+        Marker(int(epoch) - 1, zero, marker_text(kind))
+        for kind, epoch, latency in events
+        if abs(latency - 1 - (epoch - 1) * recording.n_samples - zero) <= 1
+    ]
+    if len({marker.segment for marker in at_zero}) == recording.n_segments:
+        recording.markers = at_zero
     return recording
 
 
@@ -89,23 +106,34 @@ def from_raw(raw: Any, name: str, options: ReadOptions) -> Recording:
         source=lambda start, stop: raw.get_data(start=start, stop=stop, verbose="error")[None],
         bad_channels=list(raw.info["bads"]),
     )
-    # MNE has no public record of the units in a header. A FIF file has none because it is in volts by definition.
-    units = [raw._orig_units.get(n) for n, kind in zip(raw.ch_names, recording.ch_types, strict=True) if kind == "eeg"]
-    if "units" in raw._raw_extras[0] and not any(units):  # GDF: only the factor that was applied is kept
-        recording.header_scale = factor if (factor := float(raw._raw_extras[0]["units"][0])) != 1 else None
-    else:
-        recording.header_scale = unit_scale(units[0]) if units and units[0] else 1.0
-
+    _apply_header(raw, recording)
     onsets = (raw.annotations.onset - raw.first_time) * recording.sfreq
     for onset, duration, text in zip(onsets, raw.annotations.duration, raw.annotations.description, strict=True):
         start = round(onset)
         if text.lower().startswith(("bad", "edge", "boundary", "new segment")) and (start > 0 or duration > 0):
-            stop = max(start + 1, round(onset + duration * recording.sfreq))
+            # The duration of EEGLAB's boundary is that of what was cut out, and is gone already.
+            stop = max(start + 1, round(onset + duration * recording.sfreq * (text != "boundary")))
             recording.bad_spans.append(Span(0, start, stop, "inside a BAD annotation"))
         elif not text.lower().startswith("new segment"):
             recording.markers.append(Marker(0, start, marker_text(text)))
     recording.markers += _trigger_markers(raw, recording, options)
     return recording
+
+
+def _apply_header(raw: Any, recording: Recording) -> None:
+    """Units and rates of single channels, of which MNE keeps no public record. FIF is in volts by definition."""
+    extras, eeg = raw._raw_extras[0], np.array(recording.ch_types) == "eeg"
+    stated = np.array([unit_scale(raw._orig_units.get(name)) or np.nan for name in raw.ch_names])
+    if "n_samps" in extras and len(extras["sel"]) == len(eeg):  # EDF, BDF and GDF
+        counts, applied = np.asarray(extras["n_samps"])[extras["sel"]], np.asarray(extras["units"], dtype=float)
+        for at in np.flatnonzero(eeg & (counts < np.median(counts[eeg]))) if eeg.any() else ():
+            recording.ch_types[at] = "misc"  # sampled more slowly than the EEG
+        stated = np.where(applied != 1, applied, stated)
+        recording.scale = np.nan_to_num(stated / applied, nan=1.0)[:, None]  # MNE scales only some spellings
+    elif not raw._orig_units:
+        stated[:] = 1.0
+    known = stated[eeg & ~np.isnan(stated)]
+    recording.header_scale = float(known[0]) if len(known) else None
 
 
 def _trigger_markers(raw: Any, recording: Recording, options: ReadOptions) -> list[Marker]:

@@ -3,7 +3,7 @@
 import pkgutil
 from pathlib import Path
 
-from mibci.channels import guess_type
+from mibci.channels import canonical, guess_type
 from mibci.errors import MibciError
 from mibci.io.recording import ReadOptions, Recording
 from mibci.io.sidecars import apply_bids, apply_label_file
@@ -77,6 +77,12 @@ def _rename(recording: Recording, names: list[str]) -> None:
     eeg = [at for at, kind in enumerate(recording.ch_types) if kind == "eeg" or len(names) == len(recording.ch_names)]
     if len(names) > len(eeg):
         raise MibciError(f"data.ch_names has {len(names)} names, but {recording.name} has {len(eeg)} EEG channels.")
+    own = [canonical(name) for name in recording.ch_names]
+    if moved := [n for at, n in zip(eeg, names, strict=False) if canonical(n) in own and canonical(n) != own[at]]:
+        raise MibciError(
+            f"{recording.name} has a channel {moved[0]} already, in another place than data.ch_names puts it. "
+            "data.ch_names is for unnamed channels; pick named ones with data.channels."
+        )
     for at, name in zip(eeg, names, strict=False):
         if recording.ch_names[at] in recording.bad_channels:
             recording.bad_channels.append(name)

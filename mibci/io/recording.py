@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
@@ -79,6 +80,7 @@ class Recording:
     scale: float | np.ndarray = 1.0
     amplitude: float = math.nan
     files: list[Path] = field(default_factory=list)
+    label_file: Path | None = None
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -134,7 +136,8 @@ def check_limits(name: str, n_channels: int, sfreq: float, n_samples: float) -> 
 
 def marker_text(value: object) -> str:
     """One spelling for 769, "769" and "769.0", and for text whatever its padding."""
-    text = " ".join((value.decode(errors="replace") if isinstance(value, bytes) else str(value)).split())
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    text = " ".join(unicodedata.normalize("NFKC", text).split())
     # BrainVision writes code 1 as "S  1", and MNE puts the marker's type in front of that.
     text = re.sub(r"^(Stimulus/)?S ?(?=\d+$)|^(Comment|Stimulus)/", "", text)
     if re.fullmatch(r"[+-]?\d+(\.0*)?", text):
@@ -149,3 +152,10 @@ def markers_from_levels(levels: np.ndarray, zero_is_idle: bool = True) -> list[M
     changes = np.flatnonzero(np.r_[True, levels[1:] != levels[:-1]] & (levels == levels))
     idle = {"", "0"} if zero_is_idle else {""}
     return [Marker(0, int(at), text) for at in changes if (text := marker_text(levels[at])) not in idle]
+
+
+def markers_from_labels(labels: np.ndarray) -> list[Marker]:
+    """Among single-sample pulses 0 means no marker. In a label on every sample it may well be a class."""
+    others = markers_from_levels(labels)
+    pulses = ((labels != 0) & (labels != "0")).sum() <= 2 * len(others)
+    return others if pulses else markers_from_levels(labels, zero_is_idle=False)

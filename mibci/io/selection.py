@@ -25,7 +25,13 @@ def mark_hidden_triggers(recording: Recording) -> None:
     for at in suspects:
         if 2 <= len(levels[at]) <= _MOST_TRIGGER_LEVELS:
             recording.ch_types[at] = "stim"
-            recording.notes.append(f"Channel {recording.ch_names[at]} looks like a trigger, so it is not used as EEG.")
+
+
+def empty_channels(recording: Recording) -> list[str]:
+    """Those that hold nothing but NaN."""
+    return [
+        name for name, empty in zip(recording.ch_names, np.isnan(probe(recording)).all((0, 2)), strict=True) if empty
+    ]
 
 
 def choose_channels(recording: Recording, channels: str | Sequence[str]) -> list[str]:
@@ -36,12 +42,11 @@ def choose_channels(recording: Recording, channels: str | Sequence[str]) -> list
         if len(set(picks)) < len(picks) or not picks:
             raise MibciError(f"data.channels must name each channel once, not {wanted}.")
         return [recording.ch_names[pick] for pick in picks]
-    mark_hidden_triggers(recording)
     kinds = zip(recording.ch_names, recording.ch_types, strict=True)
     names = [name for name, kind in kinds if kind == channels]
-    if not set(names) - set(recording.bad_channels):
+    if not names:
         raise MibciError(
-            f"{recording.name} has no good {str(channels).upper()} channels. "
+            f"{recording.name} has no {str(channels).upper()} channels. "
             f"List some in data.channels, from: {', '.join(recording.ch_names)}."
         )
     return names

@@ -37,10 +37,10 @@ def apply_bids(recording: Recording, path: Path) -> None:
 
 
 def _apply_channels(recording: Recording, path: Path) -> None:
-    lines = [[cell.strip(' "') for cell in line.split("\t")] for line in read_text(path).split("\n") if line.strip()]
-    if not lines or "name" not in (header := [cell.casefold() for cell in lines[0]]):
+    frame = read_table(path, bids=True).frame.rename(columns=str.casefold).fillna("").astype(str)
+    if "name" not in frame:
         raise MibciError(f"{path.name} must be tab-separated and start with a header that has a column `name`.")
-    rows = {canonical(row["name"]): row for row in (dict(zip(header, line, strict=False)) for line in lines[1:])}
+    rows = {canonical(row["name"]): row for row in frame.to_dict("records")}
     scales = np.full(len(recording.ch_names), np.nan)
     for index, name in enumerate(recording.ch_names):
         row = rows.get(canonical(name), {})
@@ -57,10 +57,12 @@ def _apply_channels(recording: Recording, path: Path) -> None:
 
 def _apply_events(recording: Recording, path: Path) -> None:
     """The table replaces the file's own markers, since it is where corrections are made."""
-    frame = read_table(path, delimiter="\t").frame
+    frame = read_table(path, bids=True).frame
     columns = [column for column in ("trial_type", "value") if column in frame]
     if "onset" not in frame or not columns:
         raise MibciError(f"{path.name} needs the column onset, and trial_type or value.")
+    if frame.empty:
+        return
     onsets = numeric(frame["onset"], path).to_numpy()
     durations = numeric(frame["duration"], path).fillna(0).to_numpy() if "duration" in frame else 0 * onsets
     recording.markers = []
@@ -96,6 +98,7 @@ def apply_label_file(recording: Recording, path: Path, options: ReadOptions) -> 
         raise MibciError(
             f"{source.name} has {len(labels)} labels, but {path.name} has {len(unknown)} cues {options.label_marker}."
         )
+    recording.label_file = source.resolve()
     for at, label in zip(unknown, labels, strict=True):
         recording.markers[at] = recording.markers[at]._replace(text=marker_text(label))
 

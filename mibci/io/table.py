@@ -44,15 +44,19 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))]
 
 
-def read_table(path: Path, delimiter: str | None = None) -> Table:
+def read_table(path: Path, bids: bool = False) -> Table:
+    """bids: the table is tab-separated and starts with its header, so nothing is guessed."""
     lines = [line for line in read_text(path).split("\n") if line.strip(' ,;\t"')]
-    remarks = [line for line in lines if line.lstrip('" ')[0] in "%#"]
-    lines = [line for line in lines if line.lstrip('" ')[0] not in "%#"]
+    start = next((at for at, line in enumerate(lines) if line.lstrip('" ')[0] not in "%#`"), len(lines))
+    # Further down, a line that starts with # may be a row with a spreadsheet's error in its first cell.
+    remarks, lines = lines[:start], [line for line in lines[start:] if not re.match(r"[%`]|#(?![A-Z/0]+[!?A]\W)", line)]
     if not lines:
         raise MibciError(f"{path.name} holds no table.")
     sample = lines[:_SAMPLE_LINES]
     # Commas come late: beside tabs or semicolons they are decimal commas.
-    delimiter = delimiter or next((d for d in "\t;|, " if sum(d in line for line in sample) > len(sample) / 2), ",")
+    delimiter = (
+        "\t" if bids else next((d for d in "\t;|, " if sum(d in line for line in sample) > len(sample) / 2), ",")
+    )
     rows = [_cells(line, delimiter) for line in sample]
     width = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0][0]
 
@@ -60,7 +64,7 @@ def read_table(path: Path, delimiter: str | None = None) -> Table:
         numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
         return len(cells) > width / 2 and numbers >= max(1, min(2, width - 1), sum(map(bool, cells)) / 3)
 
-    first = next((index for index, cells in enumerate(rows) if is_data(cells)), min(1, len(rows)))
+    first = 1 if bids else next((index for index, cells in enumerate(rows) if is_data(cells)), min(1, len(rows)))
     if first == 0 and rows[0] == [str(number) for number in range(width)] and width > 2:
         first = 1  # pandas numbers the columns that have no names
     headers = [index for index in range(first) if sum(map(bool, rows[index])) > width / 2]
@@ -69,6 +73,10 @@ def read_table(path: Path, delimiter: str | None = None) -> Table:
         header = rows[headers[-2]]  # a row of units lies between the names and the numbers
     width = max(width, len(header or []))
     comma = any(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", cell) for cells in rows[first:] for cell in cells)
+    if comma and any(re.fullmatch(r"[+-]?\d+\.\d+", cell) for cells in rows[first:] for cell in cells):
+        raise MibciError(
+            f"{path.name} has both commas and points in its numbers. Save it without thousands separators."
+        )
     body = [line.strip(" ") for line in lines[first:] if not (headers and line == lines[headers[-1]])]
     try:
         frame = pd.read_csv(
@@ -93,6 +101,6 @@ def numeric(column: pd.Series, path: Path) -> pd.Series:
     if (text := numbers.isna() & column.notna() & (column.astype(str).str.strip() != "")).any():
         row = int(text.to_numpy().argmax())
         raise MibciError(
-            f"{path.name}: {column.iloc[row]!r} in column {column.name}, data row {row + 1}, is no number."
+            f"{path.name}: {column.iloc[row]!r} in column {column.name}, data row {row + 1}, is no plain number."
         )
     return numbers.astype(float)

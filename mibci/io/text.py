@@ -8,13 +8,14 @@ import pandas as pd
 
 from mibci.channels import guess_type
 from mibci.errors import MibciError
-from mibci.io.recording import Marker, ReadOptions, Recording, Span, from_array, marker_text, markers_from_levels
+from mibci.io.recording import Marker, ReadOptions, Recording, Span, from_array, marker_text, markers_from_labels
 from mibci.io.table import Table, numeric, read_table
 from mibci.io.timing import DROPPED, flag_dropped_samples
 from mibci.io.units import unit_scale
 
 # BrainFlow writes no header. Its boards differ in the number of columns: EEG channels and rate.
 _BRAINFLOW_BOARDS = {15: (4, 200.0), 24: (8, 250.0), 32: (16, 125.0)}
+_OPENVIBE_COLUMNS = ("event id", "event date", "event duration")
 _USUAL_RATES = np.array([100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 600, 1000, 1024, 1200, 2000, 2048, 5000])
 
 
@@ -24,19 +25,20 @@ def read_text_recording(path: Path, options: ReadOptions) -> Recording:
     names = [str(name) for name in frame.columns]
     if len(set(names)) < len(names):  # OpenBCI repeats `Other`
         frame.columns = names = [f"{name} {at}" if names.count(name) > 1 else name for at, name in enumerate(names)]
-    clock = next((n for n in names if re.match(r"time|.*timestamp|t$", n, re.I) and frame[n].dtype.kind in "fi"), None)
+    clock = next((n for n in names if re.match(r"time|.*timestamp|t$", n, re.I) and _mostly_numbers(frame[n])), None)
     label = _label_column(path, frame, options)
     channels = [
         name
         for name in names
         if name not in (clock, label)
-        and not re.match(r"event (id|date|duration)|time|epoch$|unnamed", name, re.IGNORECASE)
+        and name.casefold() not in _OPENVIBE_COLUMNS
+        and not re.match(r"time|epoch$|unnamed", name, re.IGNORECASE)
         and _mostly_numbers(frame[name])
     ]
     if not channels:
         raise MibciError(f"{path.name} has no columns of numbers. Its columns: {', '.join(names)}.")
     data = np.stack([numeric(frame[name], path).to_numpy() for name in channels])[None]
-    times = None if clock is None else frame[clock].to_numpy(float)
+    times = None if clock is None else numeric(frame[clock], path).interpolate(limit_direction="both").to_numpy()
     sfreq, times, notes = _timing(path, sfreq or options.sfreq, times)
     with_unit = [re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", name) for name in channels]
     scales = [unit_scale(match[2]) if match else None for match in with_unit]
@@ -50,15 +52,19 @@ def read_text_recording(path: Path, options: ReadOptions) -> Recording:
 
     if label is not None:
         recording.markers = _row_markers(frame[label])
-    elif "Event Id" in names and times is not None:
-        recording.markers = _openvibe_markers(frame, times[0], sfreq)
+    elif _OPENVIBE_COLUMNS[0] in map(str.casefold, names) and times is not None:
+        recording.markers = _openvibe_markers(frame, times)
     if not _flag_counter_gaps(recording, frame) and times is not None:
         flag_dropped_samples(recording, times)
     return recording
 
 
 def _mostly_numbers(column: pd.Series) -> bool:
-    return column.dtype.kind in "fiu" or pd.to_numeric(column, errors="coerce").notna().mean() > 0.5
+    """Also in spellings such as 1,200.5, so that `numeric` refuses them and the channel does not just go missing."""
+    sample = column.dropna().head(1000).astype(str)
+    return (
+        column.dtype.kind in "fiu" or sample.str.fullmatch(r"[-+(\s]*[\d.,][\d.,'\s]*([eE][-+]?\d+)?\)?-?").mean() > 0.5
+    )
 
 
 def _name_columns(path: Path, table: Table, options: ReadOptions) -> tuple[pd.DataFrame, float | None]:
@@ -90,7 +96,8 @@ def _label_column(path: Path, frame: pd.DataFrame, options: ReadOptions) -> str 
             raise MibciError(f"{path.name} has no column {options.markers} (data.markers). It has: {', '.join(names)}.")
         return found[0]
     words = [n for n in names if not _mostly_numbers(frame[n]) and frame[n].nunique() <= max(2, len(frame) // 20)]
-    found = [name for name in names if guess_type(name) == "stim"] or [n for n in words if not n.startswith("Event ")]
+    own = [name for name in names if name.casefold() not in _OPENVIBE_COLUMNS]
+    found = [name for name in own if guess_type(name) == "stim"] or [n for n in own if n in words and own == names]
     if len(found) > 1:
         raise MibciError(f"{path.name}: the labels could be in {' or '.join(found)}. Choose with data.markers.")
     return found[0] if found else None
@@ -98,10 +105,9 @@ def _label_column(path: Path, frame: pd.DataFrame, options: ReadOptions) -> str 
 
 def _row_markers(column: pd.Series) -> list[Marker]:
     codes, values = pd.factorize(column.fillna(""))
-    levels = np.array([marker_text(value) for value in values], dtype=object)[codes]
-    # Among single-sample pulses 0 means no marker. In a label on every row it may well be a class.
-    pulses = (levels != "0").sum() <= 2 * len(markers_from_levels(levels))
-    return markers_from_levels(levels, zero_is_idle=pulses)
+    spellings: dict[str, str] = {}  # a stray change of case is no new trial
+    texts = [spellings.setdefault(marker_text(value).casefold(), marker_text(value)) for value in values]
+    return markers_from_labels(np.array(texts, dtype=object)[codes])
 
 
 def _timing(path: Path, sfreq: float | None, times: np.ndarray | None) -> tuple[float, np.ndarray | None, list[str]]:
@@ -111,6 +117,10 @@ def _timing(path: Path, sfreq: float | None, times: np.ndarray | None) -> tuple[
             raise MibciError(f"{path.name} states no sampling rate and has no usable time column. Set data.sfreq.")
         return float(sfreq), None, []
     steps = np.diff(times)
+    if np.median(steps) == 1 and steps.min() >= 1:  # a sample counter, or milliseconds at 1000 Hz
+        if sfreq is None:
+            raise MibciError(f"{path.name}: the time column counts in steps of 1, which gives no rate. Set data.sfreq.")
+        return float(sfreq), times / sfreq, []
     regular = np.median(steps) > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.3) > 0.95
     step = steps[steps < 1.5 * np.median(steps)].mean() if regular else steps.mean()
     per_second = 1000.0 ** round(np.log10(step * (sfreq or 300)) / 3)  # seconds, milliseconds or finer
@@ -133,12 +143,13 @@ def _timing(path: Path, sfreq: float | None, times: np.ndarray | None) -> tuple[
     )
 
 
-def _openvibe_markers(frame: pd.DataFrame, start: float, sfreq: float) -> list[Marker]:
+def _openvibe_markers(frame: pd.DataFrame, times: np.ndarray) -> list[Marker]:
     """Several events on one row are joined by colons."""
     markers = []
-    for codes, dates in frame.loc[frame["Event Id"].notna(), ["Event Id", "Event Date"]].itertuples(index=False):
+    events = frame.rename(columns=str.casefold)[list(_OPENVIBE_COLUMNS[:2])].dropna()
+    for codes, dates in events.itertuples(index=False):
         for code, date in zip(str(codes).split(":"), str(dates).replace(",", ".").split(":"), strict=True):
-            markers.append(Marker(0, round((float(date) - start) * sfreq), marker_text(code)))
+            markers.append(Marker(0, round(np.interp(float(date), times, np.arange(len(times)))), marker_text(code)))
     return markers
 
 

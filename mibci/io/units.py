@@ -60,18 +60,18 @@ AMBIGUOUS = (
 )
 
 
-def check_agreement(amplitudes: dict[str, float], doubtful: bool) -> None:
-    """Refuse files whose amplitudes (volts, by file name) are too far apart to be in one unit.
+def check_agreement(amplitudes: list[tuple[str, float]], doubtful: bool) -> None:
+    """Refuse files whose amplitudes (file name, volts) are too far apart to be in one unit.
 
     doubtful: some units were guessed or stayed unclear, so less difference is put down to the sessions.
     """
-    known = {name: value for name, value in amplitudes.items() if not math.isnan(value)}
+    known = sorted((value, name) for name, value in amplitudes if not math.isnan(value))
     if not known:
         return
-    low, high = min(known, key=known.__getitem__), max(known, key=known.__getitem__)
-    if known[high] / known[low] > (8 if doubtful else 200):
+    (least, low), (most, high) = known[0], known[-1]
+    if most / least > (8 if doubtful else 200):
         raise MibciError(
-            f"{high} is {known[high] / known[low]:.0f} times as large as {low} ({known[high] * 1e6:.3g} against "
-            f"{known[low] * 1e6:.3g} uV), so the files disagree on their unit, and it is not plain which is right. "
+            f"{high} is {most / least:.0f} times as large as {low} ({most * 1e6:.3g} against "
+            f"{least * 1e6:.3g} uV), so the files disagree on their unit, and it is not plain which is right. "
             "Save them in one unit and name it with data.unit."
         )

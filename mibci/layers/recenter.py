@@ -9,6 +9,11 @@ from mibci.linalg.covariance import covariance, shrink
 from mibci.linalg.spd import expm, geometric_mean, logm, roots
 
 
+def _rank(covariances: Tensor) -> Tensor:
+    values = torch.linalg.eigvalsh(covariances)
+    return (values > 1e-12 * values[..., -1:]).sum(-1)
+
+
 class Recenter(Stage):
     """Follows the stream's covariance in each band, and whitens windows (bands, channels, samples) by it.
 
@@ -23,6 +28,8 @@ class Recenter(Stage):
     """
 
     calibrated: Tensor  # (bands, channels, channels)
+    rank: Tensor  # of a sound block
+    before_fault: list[Tensor]
 
     def __init__(
         self,
@@ -35,7 +42,7 @@ class Recenter(Stage):
         skip: int = 0,
     ) -> None:
         super().__init__()
-        check_number("adapt.recenter.block", block, 0.1)
+        check_number("adapt.recenter.block", block, 0.01)
         check_number("adapt.recenter.time_constant", time_constant, block)
         check_number("adapt.recenter.prior", prior, block)
         check_number("adapt.recenter.limit", limit, 0.1)
@@ -48,7 +55,8 @@ class Recenter(Stage):
         self.skip = skip
         self.block = 0
         self.n_blocks = 0
-        self.declare("calibrated")
+        self.declare("calibrated", "rank")
+        self.before_fault = []
         self.root = self.inverse_root = self.pending = torch.empty(0)
 
     def setup(self, spec: WindowSpec) -> None:
@@ -59,6 +67,7 @@ class Recenter(Stage):
         self.calibrated = geometric_mean(
             shrink(covariances[:, self.skip :], self.shrinkage), self.limit, tolerance=1e-2
         )
+        self.rank = _rank(covariances[:, self.skip]).median()
         self.reset()
 
     @torch.jit.export
@@ -67,6 +76,7 @@ class Recenter(Stage):
         self.pending = self.calibrated[:, :, :0]
         if not keep or self.root.numel() == 0:
             self.n_blocks = 0
+            self.before_fault.clear()
             self.root, self.inverse_root = roots(self.calibrated)
 
     @torch.jit.export
@@ -78,6 +88,13 @@ class Recenter(Stage):
             self.pending = self.pending[:, :, self.block :]
 
     def _step(self, block: Tensor) -> None:
+        # While an electrode is dead the reference makes the best of the others, and afterwards it forgets that time.
+        sound = bool(_rank(block[0]) >= self.rank)
+        if not sound and len(self.before_fault) == 0:
+            self.before_fault = [self.root, self.inverse_root]
+        elif sound and len(self.before_fault) > 0:
+            self.root, self.inverse_root = self.before_fault[0], self.before_fault[1]
+            self.before_fault.clear()
         whitened = self.inverse_root @ shrink(block, self.shrinkage) @ self.inverse_root
         rate = max(1 / (self.n_blocks + self.prior_blocks), self.slowest)
         self.n_blocks += 1

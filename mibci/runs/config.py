@@ -51,9 +51,11 @@ def as_hydra_override(argument: str) -> str:
         key = f"++{key}"  # Lightning has more arguments than the configuration lists, and checks them itself
     if key in _PATH_KEYS and value != "null" and not value.startswith(("'", '"')):
         return f"{key}={_quoted(value)}"
+    if key.startswith("data."):  # Hydra would read the marker 1_1, or the subject 2024_01, as a number
+        value = re.sub(r"""(?<![^\[{,:])\d+(_\d+)+(?![^\]},])""", r"'\g<0>'", value)
     if _parses(f"{key}={value}"):
         return f"{key}={value}"
-    if not value.startswith(("[", "{")):
+    if value[:1] + value[-1:] not in ("[]", "{}"):
         return f"{key}={_quoted(value)}"
 
     def element(match: re.Match[str]) -> str:

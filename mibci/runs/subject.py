@@ -38,10 +38,14 @@ def make_recipe(config: Mapping[str, Any], subject: Subject) -> dict[str, Any]:
     sfreq = rates.most_common(1)[0][0]
     if len(rates) > 1:
         subject.notes.append(f"The runs differ in rate; decoder.pt is for {sfreq:g} Hz. See mibci export --sfreq.")
+    adapt = dict(config["adapt"])
+    if adapt["recenter"] is not None:  # each epoch is a run, so a longer block would never fill
+        epochs = [b.signal.shape[-1] / subject.sfreq for b in subject.calibration + subject.online if b.epoched]
+        adapt["recenter"] = {**adapt["recenter"], "block": min([adapt["recenter"]["block"], *epochs])}
     return {
         "preprocess": {**config["preprocess"], "sfreq": subject.sfreq},
         "model": config["model"],
-        "adapt": config["adapt"],
+        "adapt": adapt,
         "channels": [str(name) for name in subject.ch_names],
         "classes": subject.classes,
         "n_times": subject.n_times,
@@ -88,6 +92,11 @@ def _warm_start(
             )
         return
     if config["checkpoint"] is not None:
+        if config["evaluation"]["conditions"] != ["online"] or config["evaluation"]["accumulate"] == "evidence":
+            raise MibciError(
+                "A checkpoint may have seen the trials that cross-validation tests on. With checkpoint=, use "
+                "'evaluation.conditions=[online]', and neither a search nor evaluation.accumulate=evidence."
+            )
         path = Path(str(config["checkpoint"]))
         earlier = load_pipeline(path / subject.name / "model.ckpt" if path.is_dir() else path)
         if earlier.spec.classes != module.pipeline.spec.classes or match_channels(

@@ -1,5 +1,8 @@
 """Watching the raw signal for faults. A wrong command is worse than none."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from mibci.errors import MibciError
@@ -8,20 +11,20 @@ from mibci.quality import band_amplitude, typical_amplitude
 _STUCK_SECONDS = 0.1  # no live electrode repeats one value for this long, unless it is flat or at the rail
 _SCALE_LIMIT = 100.0  # between any change of session and the factor of 1000 of a wrong unit
 _ARTEFACT_LIMIT = 20.0
+_CHANNEL_LIMIT = 50.0  # for one channel, and well above a blink
 
 
 class SignalGuard:
-    """Takes the chunks that the decoder gets: (channels, samples) in volts.
+    """Takes the chunks that the decoder gets: (channels, samples) in volts. `metadata` is its decoder.json."""
 
-    ignored: channels that were flat in the calibration too.
-    """
-
-    def __init__(self, channels: list[str], sfreq: float, amplitude: float | None, ignored: list[str]) -> None:
-        self.channels, self.sfreq, self.expected = np.array(channels), sfreq, amplitude
-        self.watched = ~np.isin(self.channels, ignored)
+    def __init__(self, metadata: Mapping[str, Any]) -> None:
+        channels, sfreq = metadata["channels"], metadata["sfreq"]
+        self.channels, self.sfreq, self.expected = np.array(channels), sfreq, metadata["amplitude"]
+        self.watched = ~np.isin(self.channels, metadata["flat_channels"])
+        self.bursts_are_signal = (metadata["preprocessing"]["band"][1] or 0) > 100  # as they are in EMG
         self.second, self.stuck = round(sfreq), max(8, round(_STUCK_SECONDS * sfreq))
-        self.amplitude = float("nan")
-        self.scale_checked = amplitude is None
+        self.amplitude, self.amplitudes = float("nan"), np.zeros(len(channels))
+        self.scale_checked = self.expected is None
         self.recent = np.empty((len(channels), 0))
         self._since_measured = 0
 
@@ -41,7 +44,8 @@ class SignalGuard:
         self._since_measured += chunk.shape[1]
         if self.recent.shape[1] >= self.second and self._since_measured >= self.second / 4:
             self._since_measured = 0
-            self.amplitude = typical_amplitude(band_amplitude(self.recent[None, :, -self.second :], self.sfreq))
+            self.amplitudes = band_amplitude(self.recent[None, :, -self.second :], self.sfreq)
+            self.amplitude = typical_amplitude(self.amplitudes)
         return self._check_scale()
 
     def _check_scale(self) -> str | None:
@@ -54,7 +58,12 @@ class SignalGuard:
                 f"{self.expected * 1e6:.3g} uV. Its unit is probably wrong: state it with --unit."
             )
         self.scale_checked = True
-        return None if 1 / _ARTEFACT_LIMIT < ratio < _ARTEFACT_LIMIT else "amplitude far from the calibration's"
+        if self.bursts_are_signal:
+            return None
+        if not 1 / _ARTEFACT_LIMIT < ratio < _ARTEFACT_LIMIT:
+            return "amplitude far from the calibration's"
+        wild = self.watched & (self.amplitudes > _CHANNEL_LIMIT * self.expected)
+        return f"noise in {self._names(wild)}" if wild.any() else None
 
     def _names(self, mask: np.ndarray) -> str:
         names = self.channels[mask].tolist()

@@ -52,7 +52,7 @@ class Session:
         self.rest = self.classes.index(rest) if rest in self.classes else NONE
         timeout, refractory = round(policy.timeout / policy.hop), round(policy.refractory / policy.hop)
         self.accumulator = Accumulator(len(self.classes), policy.step, policy.threshold, timeout, refractory)
-        self.guard = SignalGuard(metadata["channels"], self.sfreq, metadata["amplitude"], metadata["flat_channels"])
+        self.guard = SignalGuard(metadata)
         self.cues = CueTracker(metadata)
         self.recovery = math.ceil((metadata["window_seconds"] + _SETTLING_SECONDS) * self.sfreq)
         self.received, self.hops = 0, 1
@@ -60,8 +60,7 @@ class Session:
         self.sound_from = 0  # the sample count from which the window is clear of the last fault
 
     def interrupt(self, reason: str) -> None:
-        """Samples are missing here. The filters start afresh, and what was adapted stays."""
-        self.decoder.reset(True)
+        """Samples are missing here."""
         self.guard.clear()
         self.cues.pending.clear()
         self._withhold(reason)
@@ -76,6 +75,7 @@ class Session:
             self.received += part.shape[1]
             if fault := self.guard.check(part):
                 self._withhold(fault)
+                part = part[:, :0]
             probabilities = self.decoder(torch.from_numpy(part)).numpy()
             if self.received == hop_due:
                 self.hops += 1
@@ -85,6 +85,8 @@ class Session:
         return decisions
 
     def _withhold(self, reason: str) -> None:
+        """The filters start afresh, so that no trace of the fault stays in them. What was adapted stays."""
+        self.decoder.reset(True)
         if self.received >= self.sound_from:  # the first reason names the cause; later ones are its effects
             self.fault = reason
         self.sound_from = self.received + self.recovery

@@ -104,7 +104,7 @@ class GradientTraining(ClosedForm):
             if self.best:
                 self.load_state_dict(self.best)
             with torch.no_grad():
-                self.eval().finish(self.trainer.datamodule.calibration)  # type: ignore[attr-defined]
+                self.eval().finish(self.trainer.datamodule.training)  # type: ignore[attr-defined]
             self.fitted, self.best = True, {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

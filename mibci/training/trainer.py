@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
 from lightning.pytorch.utilities.exceptions import MisconfigurationException  # type: ignore[attr-defined]
 
@@ -37,14 +38,18 @@ def make_trainer(module: Any, data: TransferData, callbacks: list[Any], logger: 
     config = module.trainer_config
     if unknown := set(config) - set(inspect.signature(Trainer).parameters):
         raise MibciError(f"trainer.{unknown.pop()} is not an argument of Lightning's Trainer.")
+    if reserved := set(config) & {"callbacks", "plugins"}:
+        raise MibciError(f"mibci sets trainer.{reserved.pop()} itself.")
+    if not config.get("enable_checkpointing", True):
+        callbacks = [callback for callback in callbacks if not isinstance(callback, ModelCheckpoint)]
     arguments = {key: value for key, value in config.items() if module.iterative or key in ("accelerator", "devices")}
     arguments["max_epochs"] = module.plan_epochs(data.n_windows)
+    arguments["enable_checkpointing"] = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
     defaults = {"enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
     try:
         return Trainer(
             **{**defaults, "logger": logger, **arguments},
             callbacks=callbacks,
-            enable_checkpointing=any(hasattr(callback, "best_model_path") for callback in callbacks),
             plugins=[LightningEnvironment()],  # a Slurm job is one process here; the launcher does the scheduling
         )
     except (MisconfigurationException, ValueError) as error:

@@ -9,7 +9,6 @@ from mibci.data.subject import load_subject
 from mibci.runs.config import load_config
 from mibci.training.checkpoint import load_pipeline
 from tests.helpers import (
-    CHANNELS,
     copy_study,
     decoder_path,
     on_files,
@@ -17,7 +16,6 @@ from tests.helpers import (
     probabilities,
     read,
     save,
-    simulate,
     train,
 )
 from tests.io import formats
@@ -105,11 +103,24 @@ def test_swapped_channels_are_warned_of(study, tmp_path):
     assert any("below chance" in note and "swapped" in note for note in run.notes())
 
 
-def test_ica_fitted_on_the_calibration_removes_online_blinks(trained):
-    run = trained("model=csp", "preprocess.band=[1,35]", "preprocess.ica=auto")
+def test_ica_fitted_on_the_calibration_removes_online_blinks(study, tmp_path):
+    pattern, eyes = (
+        np.array([1, 0.3, 0.3, 0.1, 0.1, 0.1, 0, 0])[:, None],
+        np.resize(np.pad(np.hanning(40), 200), 12_000),
+    )
+
+    def blink(raw):
+        raw[:, :12_000] = raw.get_data(stop=12_000) + 2e-4 * pattern * eyes
+
+    run = train(
+        tmp_path / "run",
+        *on_files(copy_study(study, tmp_path / "s", blink, [1, 2])),
+        "preprocess.band=[1,35]",
+        "preprocess.ica=auto",
+    )
     cleaning = load_pipeline(decoder_path(run).with_name("model.ckpt")).cleaning.numpy()
-    *eeg, eyes = simulate(1, 0, channels=[*CHANNELS, "VEOG"]).filter(1, 35, "all", verbose="error").get_data()
-    assert np.corrcoef(eeg[0], eyes)[0, 1] > 0.6 and abs(np.corrcoef(cleaning[0] @ eeg, eyes)[0, 1]) < 0.3
+    eeg = read(study / "run-3.fif").filter(1, 35, verbose="error").get_data()
+    assert np.abs(cleaning @ pattern).max() < 0.2
     assert np.corrcoef(cleaning[3] @ eeg, eeg[3])[0, 1] > 0.9
 
 
@@ -117,8 +128,8 @@ def test_large_swings_are_rejected_and_counted(study, tmp_path):
     def jolt(raw):
         raw[4, formats.events(raw)[3, 0] + 200] = 0.02
 
-    run = train(tmp_path / "run", *on_files(copy_study(study, tmp_path / "s", jolt, [3])), "preprocess.reject=100e-6")
-    assert [block["left_out"] for block in run.subjects["s"]["runs"]] == [{}, {}, {"above 100 uV peak to peak": 1}, {}]
+    run = train(tmp_path / "run", *on_files(copy_study(study, tmp_path / "s", jolt, [3])), "preprocess.reject=300e-6")
+    assert [block["left_out"] for block in run.subjects["s"]["runs"]] == [{}, {}, {"above 300 uV peak to peak": 1}, {}]
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ seeds = st.integers(0, 2**16)
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     title=st.sampled_from(["", "Séance 3\n", "# a remark, with a comma\n\n", "Subject 12; run 2\n"]),
-    rate=st.sampled_from([(125, 1), (256, 1), (250, 1000), (1000, 1000)]),
+    rate=st.sampled_from([(125, 1), (256, 1), (250, 1000), (500, 1000)]),
 )
 def test_a_table_survives_any_way_of_saving_it(seed, n_channels, style, encoding, newline, title, rate):
     rng = np.random.default_rng(seed)

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import mibci
+from mibci.linalg.spd import distance
 from tests.helpers import decoder_path, on_files, save, train
 
 RATE, TRIAL = 100, 400
@@ -71,9 +72,12 @@ def test_a_dead_electrode_does_not_wreck_the_reference(checkpoint):
     decoder = mibci.load(checkpoint)
     accuracy(decoder, BOTH)
     while_dead = accuracy(decoder, BOTH * 3, lambda x: np.array([1, 1, 1, 1, 1, 0])[:, None] * x)
-    assert accuracy(decoder, BOTH) >= 0.85
-    # A CSP filter loses the dead direction's variance for as long as it is dead. Tangent features leave it out.
-    assert while_dead >= 0.85 or mibci.load(checkpoint).recenter.skip == 0
+    undisturbed = mibci.load(checkpoint)
+    accuracy(undisturbed, BOTH)
+    accuracy(decoder, BOTH[:2])
+    assert float(distance(*(each.recenter.root @ each.recenter.root for each in (decoder, undisturbed))).max()) < 0.3
+    assert accuracy(decoder, BOTH[:20]) >= 0.9
+    assert while_dead >= 0.85 or decoder.recenter.skip == 0  # a CSP filter is biased while its channel is dead
 
 
 @pytest.mark.parametrize("label", [0, 1])
