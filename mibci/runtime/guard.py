@@ -32,7 +32,7 @@ class SignalGuard:
         self.recent = self.recent[:, :0]
 
     def check(self, chunk: np.ndarray) -> str | None:
-        """What is wrong with the signal now, if anything. Raises if its first sound second is in the wrong unit."""
+        """Take in a chunk, and name the channels that are NaN, flat or saturated now, if any are."""
         self.recent = np.concatenate([self.recent[:, -self.second :], chunk], 1)
         if (broken := ~np.isfinite(chunk).all(1)).any():
             return f"NaN in {self._names(broken)}"
@@ -46,9 +46,10 @@ class SignalGuard:
             self._since_measured = 0
             self.amplitudes = band_amplitude(self.recent[None, :, -self.second :], self.sfreq)
             self.amplitude = typical_amplitude(self.amplitudes)
-        return self._check_scale()
+        return None
 
-    def _check_scale(self) -> str | None:
+    def check_amplitude(self) -> str | None:
+        """What is wrong with the last second's amplitude, if anything. Raises if the first is in the wrong unit."""
         if self.expected is None or np.isnan(self.amplitude):
             return None
         ratio = self.amplitude / self.expected

@@ -73,8 +73,9 @@ class Session:
             stop = hop_due if cue_due is None else min(hop_due, max(cue_due, self.received))
             part, chunk = chunk[:, : stop - self.received], chunk[:, stop - self.received :]
             self.received += part.shape[1]
-            if fault := self.guard.check(part):
-                self._withhold(fault)
+            broken = self.guard.check(part)
+            if fault := broken or self.guard.check_amplitude():
+                self._withhold(fault, is_cause=bool(broken))
                 part = part[:, :0]
             probabilities = self.decoder(torch.from_numpy(part)).numpy()
             if self.received == hop_due:
@@ -84,10 +85,10 @@ class Session:
                 self._close_trial(probabilities, self.received - cue_due)
         return decisions
 
-    def _withhold(self, reason: str) -> None:
+    def _withhold(self, reason: str, is_cause: bool = False) -> None:
         """The filters start afresh, so that no trace of the fault stays in them. What was adapted stays."""
         self.decoder.reset(True)
-        if self.received >= self.sound_from:  # the first reason names the cause; later ones are its effects
+        if is_cause or self.received >= self.sound_from:  # a jump in amplitude is often the effect of another fault
             self.fault = reason
         self.sound_from = self.received + self.recovery
 
