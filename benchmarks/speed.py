@@ -115,7 +115,7 @@ def searches() -> None:
     )
 
     x, y = make_epochs(180, 32)
-    bank = np.concatenate([x, *(x + np.random.default_rng(at).normal(0, 2, x.shape) for at in range(5))], 1)
+    bank = np.concatenate([x, *(x + np.random.default_rng(at).normal(0, 2, x.shape) for at in range(1, 6))], 1)
     layer = SearchedCSP([[0, 1], [0, 0.67], [0.33, 1]])
     layer.setup(WindowSpec(32, 100, 100, ("a", "b"), n_bands=6))
 

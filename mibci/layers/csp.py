@@ -12,7 +12,7 @@ from mibci.errors import MibciError, check_choice, check_number
 from mibci.layers.base import Features, WindowSpec
 from mibci.layers.folds import all_rows, each_its_own, inner_folds, nested_accuracy, winners_features
 from mibci.layers.lda import LDA, membership
-from mibci.linalg.covariance import second_moment, shifted_moment, shrink, trace, unit_trace
+from mibci.linalg.covariance import quadratic_forms, second_moment, shifted_moment, shrink, unit_trace
 from mibci.linalg.eigen import Eigenpairs, fix_signs, generalized_eigh, rank
 
 _SILENCE = 1e-37  # keeps the logarithm of a flat signal finite, in float32 too
@@ -86,12 +86,9 @@ class CSP(Features):
         signals = signals.double()
         moments = second_moment(signals)
         filters = self._solve(signals, moments, y, train).transpose(0, 1)
-        # The variance along w is w^T M w - (w^T m)^2, so one product scores every fold's filters on every trial.
+        # The variance along w is w^T M w - (w^T m)^2, which needs no pass over the samples.
         rows = filters.flatten(1, 2)
-        upper = torch.triu_indices(*moments.shape[-2:], device=y.device)
-        outer = rows[..., upper[0]] * rows[..., upper[1]] * (2 - (upper[0] == upper[1]).double())
-        packed = moments.flatten(-2).index_select(-1, upper[0] * moments.shape[-1] + upper[1])
-        variances = outer @ packed.permute(1, 2, 0) - (rows @ signals.mean(-1).permute(1, 2, 0)).square()
+        variances = quadratic_forms(rows, moments.transpose(0, 1)) - (rows @ signals.mean(-1).permute(1, 2, 0)).square()
         return variances.clamp_min(_SILENCE).log().unflatten(1, filters.shape[1:3]).permute(1, 3, 0, 2).flatten(2)
 
     def split_spatial(self) -> tuple[Tensor, nn.Module]:
@@ -126,17 +123,13 @@ class CSP(Features):
         members = membership(y, train, self.n_classes)
         weights = members / members.sum(-1, keepdim=True).clamp_min(1)
         per_trial = self._matrices(signals, moments)
-        scales = [trace(matrices)[..., 0, 0].T for matrices in per_trial]
-        scales = [torch.where(scale == 0, 1.0, scale)[:, None] for scale in scales]
+        classes = [(y == k).nonzero()[:, 0] for k in range(self.n_classes)]
+        by_class = [[unit_trace(matrices[trials]).flatten(1) for trials in classes] for matrices in per_trial]
         usable = max(1, int(rank(unit_trace(moments.detach().mean(0))).min()))
         filters = []
         for part in weights.split(max(1, _BATCH_ENTRIES // (moments[0].numel() * self.n_classes))):
-            means = [
-                (part.flatten(0, 1) / scale @ matrices.flatten(2).transpose(0, 1))
-                .view(moments.shape[1], len(part), self.n_classes, *moments.shape[2:])
-                .transpose(0, 1)
-                for matrices, scale in zip(per_trial, scales, strict=True)
-            ]
+            sums = [[part[:, k, trials] @ each[k] for k, trials in enumerate(classes)] for each in by_class]
+            means = [torch.stack(each, 1).unflatten(2, moments.shape[1:]).transpose(1, 2) for each in sums]
             filters.append(self._filters(shrink(means[0], self.shrinkage), means[-1], usable).flatten(2, 3))
         return fix_signs(torch.cat(filters))
 

@@ -29,6 +29,21 @@ def shifted_moment(x: Tensor) -> Tensor:
     return product + product.mT
 
 
+def quadratic_forms(rows: Tensor, matrices: Tensor) -> Tensor:
+    """w^T M w for each row of (batch, rows, n) and each symmetric matrix of (batch, matrices, n, n).
+
+    Returns (batch, rows, matrices).
+    """
+    if matrices.requires_grad:  # the gradient of each slice below would be as large as all the matrices
+        return (rows[..., None] * rows[..., None, :]).flatten(2) @ matrices.flatten(2).mT
+    # One line of the upper triangles at a time halves the work and stays in the processor's cache.
+    columns = rows.mT.contiguous()
+    total = matrices.diagonal(dim1=-2, dim2=-1) @ columns.square()
+    for i in range(rows.shape[-1] - 1):
+        total.baddbmm_(matrices[:, :, i, i + 1 :], columns[:, i + 1 :] * columns[:, i : i + 1], alpha=2)
+    return total.mT
+
+
 def unit_trace(matrices: Tensor) -> Tensor:
     """Divide by the trace. A flat trial stays zero."""
     scale = trace(matrices)
