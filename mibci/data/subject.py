@@ -42,7 +42,7 @@ class _Loader:
         self.ch_names: list[str] = []
         self.blocks: list[Block] = []
         self.label_files: set[Path | None] = set()
-        self.sfreq, self.n_times = 0.0, 0
+        self.sfreq, self.n_times, self.n_moved = 0.0, 0, 0
 
     def load(self, runs: list[Run], calibration_only: bool) -> Subject:
         split = self.data["split"]["trials"] is not None or self.data["split"]["marker"] is not None
@@ -65,6 +65,8 @@ class _Loader:
         self._check_trials(calibration, online)
         amplitude = float(np.median([value for _, value in self.amplitudes[: len(calibration)]]))
         notes = list(dict.fromkeys(self.notes))
+        if self.n_moved:
+            notes.append(f"Trials that ended early, and whose window was moved back: {self.n_moved}.")
         classes = list(self.rules.classes)
         return Subject(
             self.name, self.ch_names, classes, self.sfreq, self.n_times, amplitude, calibration, online, notes
@@ -203,8 +205,8 @@ class _Loader:
     def _note_odd_windows(self, block: Block, cues: list[Cue]) -> None:
         windows, rules = block.windows, self.rules
         lengths = windows["end_sample"] - windows["onset"]
-        if rules.step_length is None and (moved := (lengths < round(rules.window[1] * block.sfreq)).sum()):
-            self.notes.append(f"{block.name}: {moved} trials ended early, so their windows were moved back.")
+        if rules.step_length is None:
+            self.n_moved += int((lengths < round(rules.window[1] * block.sfreq)).sum())
         if not block.epoched:
             following = np.array([cue.sample for cue in cues[1:]] + [2**62])[windows["trial"]]
             if (windows["end_sample"] > following + 0.1 * block.sfreq).any():

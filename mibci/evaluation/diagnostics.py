@@ -36,11 +36,10 @@ def scalp_maps(pipeline: Pipeline, x: Tensor, covariance: Tensor) -> list[dict[s
     if pipeline.recenter is not None:
         pipeline.recenter.reset()
         to_rows = pipeline.recenter(to_rows)
-    if (split := pipeline.model.features.split_spatial()) is not None:
-        filters = split[0] @ to_rows
-        for band, (rows, spread) in enumerate(zip(filters, covariance, strict=True)):
+    if (filters := pipeline.model.features.spatial_filters()) is not None:
+        for band, (rows, spread) in enumerate(zip(filters @ to_rows[: len(filters)], covariance, strict=False)):
             for number, row in enumerate(rows[rows.abs().sum(1) > 0][:6]):
-                name = f"filter {number + 1}" + (f", band {band + 1}" if n_bands > 1 else "")
+                name = f"filter {number + 1}" + (f", band {band + 1}" if len(filters) > 1 else "")
                 maps.append(
                     {"name": name, "filter": _scaled(row @ pipeline.cleaning), "pattern": _scaled(spread @ row)}
                 )

@@ -54,6 +54,9 @@ class TangentAndCSP(Features):
         csp = self.csp.fold_features(x[:, : self.n_channels], y, train, groups)
         return (torch.cat([self.weights * first, second], 1) for first, second in zip(tangent, csp, strict=True))
 
+    def spatial_filters(self) -> Tensor:
+        return self.csp.filters
+
 
 class Blend(LinearHead):
     """For `TangentAndCSP`: a logistic regression on its tangent features, plus `lda_weight` times an LDA on the rest.

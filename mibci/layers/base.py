@@ -65,6 +65,10 @@ class Features(Stage):
         """
         return None
 
+    def spatial_filters(self) -> Tensor | None:
+        """The leading bands' filters (bands, filters, channels) to draw as scalp maps, if there are any."""
+        return None if (split := self.split_spatial()) is None else split[0]
+
     def describe(self) -> dict[str, Any]:
         """What fitting chose, for the report."""
         return {}

@@ -47,13 +47,13 @@ def write_page(
 
 def _run_sections(run: Run, of: str = "") -> list[Section]:
     figures = (results.conditions_by_subject, results.confusion_matrices, results.over_time, results.trial_outcomes)
-    failures = [f"{name} failed: {message}" for name, message in run.failures.items()]
+    notes = run.notes() + [f"{name} failed: {message}" for name, message in run.failures.items()]
     return [
         Section(f"Accuracy{of} in %", [tables.accuracy_table(run)], [plot for make in figures for plot in make(run)]),
         Section(f"Other scores{of}", [tables.detail_table(run)]),
         Section(f"Training{of}", plots=[*results.training_curves(run), *results.search_maps(run)]),
         Section(f"What the decoder{of} looks at", plots=list(scalp.scalp_plots(run))),
-        Section("The data", [tables.data_table(run)], notes=[*run.notes(), *failures] or ["There were no warnings."]),
+        Section("The data", [tables.data_table(run)], notes=notes or ["The files were read without a warning."]),
     ]
 
 

@@ -148,7 +148,7 @@ def trial_outcomes(run: Run) -> Iterator[Plot]:
     label_axes(figure, "time from the cue (s)", "evidence (summed steps)")
     legend_above(figure, grid[0])
     yield Plot(
-        "evidence", "Each trial's evidence for its true class. Up is right; dashed lines are the thresholds.", figure
+        "evidence", "Each trial's evidence for its true class. Up is correct; dashed lines are the thresholds.", figure
     )
 
 

@@ -41,7 +41,7 @@ def flat_positions(channels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
 
 def placement_warnings(run: Run) -> list[str]:
     """Motor imagery arises under the top of the cap. Weight elsewhere suggests eye or muscle activity."""
-    warnings = []
+    concerned: dict[str, list[str]] = {}
     for name, result in run.subjects.items():
         known, positions = flat_positions(result["channels"])
         rim = np.hypot(*positions.T) > _RIM
@@ -56,11 +56,10 @@ def placement_warnings(run: Run) -> list[str]:
             (rim, "at the rim of the cap", "muscles"),
         ):
             if region.any() and weight[region].mean() > 1.5 * weight[~rim].mean():
-                warnings.append(
-                    f"{name}: the decoder's weight lies {where}. It may be reading {cause}, not motor imagery."
-                )
+                warning = f"the decoder's weight lies {where}. It may be reading {cause}, not motor imagery."
+                concerned.setdefault(warning, []).append(name)
                 break
-    return warnings
+    return [f"{', '.join(names)}: {warning}" for warning, names in concerned.items()]
 
 
 def _image(positions: np.ndarray, values: Sequence[float]) -> np.ndarray:

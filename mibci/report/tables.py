@@ -52,7 +52,7 @@ def _splits(run: Run, conditions: Sequence[str]) -> dict[str, tuple[str, str | N
     for condition in conditions:
         sessions = dict.fromkeys(row["session"] for row in run.rows if row["condition"] == condition)
         if several and not condition.endswith("CV") and len(sessions) <= 4:
-            titles.update({f"{condition}\n{session}": (condition, session) for session in sessions})
+            titles.update({f"{condition}\n({session})": (condition, session) for session in sessions})
         else:
             titles[condition] = (condition, None)
     return titles

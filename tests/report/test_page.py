@@ -63,7 +63,7 @@ def test_names_stay_text(browser, study, tmp_path):
             assert not cell.startswith(("=", "+", "@")), table
 
 
-@pytest.mark.parametrize("model", ["csp", "ccacsp"])
+@pytest.mark.parametrize("model", ["csp", "ccacsp", "adaptive"])
 def test_simulated_patterns_peak_over_the_hand_areas(model, tmp_path):
     run = train(
         tmp_path, f"model={model}", "data.subjects=[2]", "simulator.online_blocks=1", "evaluation.conditions=[online]"
