@@ -22,6 +22,7 @@ steps:  # several windows from each trial
   markers: null
 rest: false
 rest_marker: null
+rest_after: null  # seconds from the cue to the task's end, where no end marker says; by default the window's end
 hold:  # online trials cut where a prediction holds
   seconds: null
   decoder: null

@@ -6,6 +6,7 @@ defaults:
 data:
   window: [0.25, 4]
   rest: true
+  rest_after: 4
 preprocess:
   reference: average
   filter: fir

@@ -65,6 +65,11 @@ class _Loader:
         self._check_trials(calibration, online)
         amplitude = float(np.median([value for _, value in self.amplitudes[: len(calibration)]]))
         notes = list(dict.fromkeys(self.notes))
+        if self.rules.rests_in_pauses and not self.rules.end_markers and self.data["rest_after"] is None:
+            notes.append(
+                f"Rest is cut as if each task ended {self.rules.rest_after:g} s after its cue. If it lasts longer, "
+                "rest holds the task too: set data.rest_after or data.end_markers."
+            )
         if self.n_moved:
             notes.append(f"Trials that ended early, and whose window was moved back: {self.n_moved}.")
         classes = list(self.rules.classes)

@@ -33,6 +33,7 @@ class TrialRules:
 
     classes: dict[str, frozenset[str]]
     window: tuple[float, float]
+    rest_after: float
     end_markers: frozenset[str] = frozenset()
     step_length: float | None = None
     step_every: float | None = None
@@ -59,6 +60,8 @@ class TrialRules:
             raise MibciError(f"data.window is [start,end] in seconds from the marker, start first; got {window}.")
         for seconds in data["trim"]:
             check_number("Each end of data.trim", seconds, 0, (window[1] - window[0]) / 2 - 0.01)
+        rest_after = window[1] if data["rest_after"] is None else data["rest_after"]
+        check_number("data.rest_after", rest_after, -3600, 3600)
         window = [window[0] + data["trim"][0], window[1] - data["trim"][1]]
         if steps["length"] is not None:
             check_number("data.steps.length", steps["length"], 0.01, window[1] - window[0] + 1e-9)
@@ -69,6 +72,7 @@ class TrialRules:
         return cls(
             classes,
             (window[0], window[1]),
+            rest_after,
             marker_set(data["end_markers"]),
             steps["length"],
             steps["every"],
@@ -78,6 +82,10 @@ class TrialRules:
     @property
     def length(self) -> float:
         return self.step_length or self.window[1] - self.window[0]
+
+    @property
+    def rests_in_pauses(self) -> bool:
+        return self.classes.get(REST) == frozenset()
 
     @property
     def labels(self) -> dict[str, int]:
@@ -106,14 +114,14 @@ def _limits(cues: list[Cue], recording: Recording) -> list[int]:
 def find_cues(recording: Recording, rules: TrialRules) -> list[Cue]:
     labels = rules.labels
     cues = sorted({Cue(segment, sample, labels[text]) for segment, sample, text in recording.markers if text in labels})
-    if rules.classes.get(REST) != frozenset():
+    if not rules.rests_in_pauses:
         return cues
     # A rest class without a marker is cut from the pauses that are long enough for a window.
     start, stop = (round(edge * recording.sfreq) for edge in rules.window)
     ends, rests = _samples_of(recording, rules.end_markers), []
     for cue, limit in zip(cues, _limits(cues, recording), strict=True):
-        over = next(iter(_between(ends, cue, limit)), cue.sample + stop)
-        onset = over + round(_REST_DELAY * recording.sfreq) - start
+        over = next(iter(_between(ends, cue, limit)), cue.sample + round(rules.rest_after * recording.sfreq))
+        onset = over + max(0, round(_REST_DELAY * recording.sfreq) - start)  # its cue is never inside the task
         if onset + stop <= limit:
             rests.append(Cue(cue.segment, onset, list(rules.classes).index(REST)))
     return sorted(cues + rests)

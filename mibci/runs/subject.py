@@ -53,6 +53,7 @@ def make_recipe(config: Mapping[str, Any], subject: Subject) -> dict[str, Any]:
         "window": list(rules.window),
         "markers": {name: sorted(markers) for name, markers in rules.classes.items()},
         "end_markers": sorted(rules.end_markers),
+        "rest_after": rules.rest_after,
         "steps": config["data"]["steps"],
         "flat_channels": subject.flat_channels,
         "amplitude": subject.amplitude if subject.amplitude > 0 else None,

@@ -17,7 +17,7 @@ def trial_rules(metadata: Mapping[str, Any]) -> TrialRules:
         "classes": metadata["markers"],
         "rest": False,
         "trim": [0, 0],
-        **{k: metadata[k] for k in ("window", "end_markers", "steps")},
+        **{k: metadata[k] for k in ("window", "end_markers", "rest_after", "steps")},
     }
     return TrialRules.from_config(data)
 

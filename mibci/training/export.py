@@ -25,6 +25,7 @@ def describe(pipeline: Pipeline, sfreq: float | None) -> dict[str, Any]:
         "window_seconds": recipe["n_times"] / pipeline.spec.sfreq,
         "markers": recipe["markers"],
         "end_markers": recipe["end_markers"],
+        "rest_after": recipe["rest_after"],
         "steps": recipe["steps"],
         "flat_channels": recipe["flat_channels"],
         "amplitude": recipe["amplitude"],

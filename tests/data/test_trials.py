@@ -67,6 +67,16 @@ def test_rest_is_cut_from_pauses_that_are_long_enough(tmp_path):
     assert found == [(0, 0, 850), (1, 2, 1200), (2, 1, 1850), (3, 0, 2350), (4, 2, 2700)]
 
 
+@pytest.mark.parametrize("short_window", [["data.window=[0.5,2.5]", "data.rest_after=3.5"], ["data.trim=[0,1]"]])
+def test_a_short_window_does_not_move_rest_into_the_task(short_window, tmp_path):
+    assert windows_of(tmp_path, [(5, "769"), (15, "770")], "data.rest=true", *short_window)[0][1] == (1, 2, 1100)
+
+
+def test_a_late_window_leaves_the_end_marker_to_its_own_trial(tmp_path):
+    markers, late = [(5, "769"), (9, "end"), (15, "770"), (19, "end")], ["data.window=[2,3]", "data.end_markers=end"]
+    assert windows_of(tmp_path, markers, "data.rest=true", *late)[0][:2] == [(0, 0, 800), (1, 2, 1200)]
+
+
 def test_control_trials_are_cut_where_a_prediction_stream_holds(tmp_path):
     stream = [(5, "769"), (7, "769"), (9, "770"), (12, "772"), (20, "770"), (23.7, "769"), (24, "772")]
     found = windows_of(tmp_path, stream, "data.hold.seconds=3.75", "data.rest=true", "data.rest_marker=772")[0]

@@ -48,6 +48,7 @@ def test_control_trials_are_cut_where_the_emg_decoder_holds(tmp_path):
     ]
     emg = train(tmp_path / "emg", *small, "model=emg")
     (online,) = [row for row in emg.rows if row["condition"] == "online"]
+    assert online["accuracy"] > 0.9  # the simulated muscles are plain to see
     assert online["trials_detected"] == 1 and online["false_activations_per_minute"] == 0
     held = predictions(
         train(
