@@ -27,7 +27,7 @@ def test_files_of_every_released_format_open_whole(folder, tmp_path):
         open_decoder(checkpoint.with_name("decoder.pt"))[0],
         open_decoder(tmp_path / "again.pt")[0],
     ):
-        np.testing.assert_allclose(decoder(signal), expected["probabilities"], atol=1e-5)
+        np.testing.assert_allclose(decoder(signal), expected["probabilities"], rtol=1e-4)
     assert main(["report", str(folder), "-o", "report"]) == 0
     assert main(["train", "--repeat", str(folder), "output_dir=again", "report=false"]) == 0
     assert read_run(tmp_path / "again").conditions == read_run(folder).conditions
