@@ -1,5 +1,5 @@
 # @package _global_
-defaults: [{/model/head@model.head: logistic}, _self_]
+defaults: [{/model/head@model.head: logistic_unscaled}, _self_]
 
 model:
   name: tangent
