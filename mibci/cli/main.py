@@ -1,6 +1,7 @@
 """Arguments and help of every command. A command's code is imported only when it runs."""
 
 import argparse
+import atexit
 import gc
 import os
 import pkgutil
@@ -161,6 +162,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if extra:
         arguments.overrides += extra  # those after a flag
     gc.set_threshold(100_000)  # importing torch and Lightning makes many objects and no garbage
+    atexit.register(gc.freeze)  # and walking them all on exit takes seconds
     try:
         return int(pkgutil.resolve_name(f"mibci.cli.{arguments.handler}")(arguments) or 0)
     except KeyboardInterrupt:

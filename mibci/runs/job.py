@@ -61,7 +61,9 @@ def _run_subjects(
             if os.environ.get("MIBCI_DEBUG"):
                 raise
             failures[name] = f"{type(error).__name__}: {error} (MIBCI_DEBUG=1 shows where)"
-        gc.collect()  # a Trainer and its module refer to each other, and would keep the subject's signal alive
+        # A Trainer and its module refer to each other, and would keep the subject's signal alive. They are young
+        # objects, and walking the old ones takes half a second.
+        gc.collect(1)
     return failures
 
 
