@@ -10,6 +10,13 @@ from pathlib import Path
 from typing import Any
 
 REAL_SETS = {"graz_2b": "graz-2b", "ds003810": "ds003810", "cnbi": "cnbi", "three_class": "three-class"}
+# A child inherits its parent's peak memory, so a small process in between does the measuring.
+_METER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def data_folder() -> Path:
@@ -24,13 +31,12 @@ def real_overrides(name: str) -> list[str]:
 
 def measure(*words: object) -> tuple[float, float]:
     """Seconds from start to exit, and peak memory in MB, of `python words...`."""
-    start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *map(str, words)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise SystemExit(f"This failed: python {' '.join(map(str, words))}")
-    return time.perf_counter() - start, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    command = [sys.executable, *map(str, words)]
+    done = subprocess.run([sys.executable, "-c", _METER, *command], capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"This failed: {' '.join(command)}\n{done.stderr}")
+    seconds, peak = map(float, done.stdout.split())
+    return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def measure_training(*overrides: object) -> tuple[float, float]:

@@ -180,7 +180,9 @@ def command() -> None:
         "an MNE script: no export, no report": measure(__file__, "mne_script"),
         "`train model=csp report=false`": measure_training("model=csp", *real_overrides("ds003810"), "report=false"),
         "`train model=csp`": measure_training("model=csp", *real_overrides("ds003810")),
-        "of which `import lightning`": measure("-c", "import gc; gc.set_threshold(100_000); import lightning"),
+        "of which importing torch and Lightning": measure(
+            "-c", "import gc; gc.disable(); import lightning; gc.freeze()"
+        ),
     }
     print_table(
         ["ds003810, 5 subjects, start to exit", "seconds", "peak MB"],
