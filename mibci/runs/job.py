@@ -1,7 +1,9 @@
 """One run: each subject in turn, with one in memory at a time."""
 
+import ctypes
 import gc
 import os
+import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -61,10 +63,16 @@ def _run_subjects(
             if os.environ.get("MIBCI_DEBUG"):
                 raise
             failures[name] = f"{type(error).__name__}: {error} (MIBCI_DEBUG=1 shows where)"
-        # A Trainer and its module refer to each other, and would keep the subject's signal alive. They are young
-        # objects, and walking the old ones takes half a second.
-        gc.collect(1)
+        _release_memory()
     return failures
+
+
+def _release_memory() -> None:
+    # A Trainer and its module refer to each other, and would keep the subject's signal alive. They are young objects,
+    # and walking the old ones takes half a second.
+    gc.collect(1)
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)  # glibc would keep the freed signal as holes in its heap
 
 
 def _run_subject(config: Mapping[str, Any], source: Source, name: str, folder: Path) -> None:
