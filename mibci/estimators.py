@@ -1,5 +1,6 @@
 """scikit-learn estimators. X is an array (trials, channels, samples) or MNE Epochs."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -132,6 +133,9 @@ class Classifier(ClassifierMixin, _OnEpochs):
         names = list(self.ch_names_ or self.ch_names or (f"ch{at + 1}" for at in range(x.shape[1])))
         if len(names) != x.shape[1]:
             raise MibciError(f"ch_names has {len(names)} names for {x.shape[1]} channels.")
+        for override in self.overrides or []:
+            if not re.match(r"[+~]*(model|preprocess|adapt|trainer|seed)\b", override):
+                raise MibciError(f"Classifier takes model, preprocess, adapt, trainer and seed, and not {override}.")
         config = load_config([f"model={self.model}", *(self.overrides or [])])
         self.pipeline_ = fit_epochs(config, x, labels, [str(name) for name in self.classes_], names, float(sfreq))
         self.n_times_ = x.shape[2]

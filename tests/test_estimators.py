@@ -92,3 +92,8 @@ def test_inside_a_moabb_evaluation(tmp_path, monkeypatch):
         {"ccacsp": make_pipeline(CCACSP(), LinearDiscriminantAnalysis()), "whole": Classifier("csp")}
     )
     assert sorted(results.pipeline) == ["ccacsp", "whole"] and results.score.between(0, 1).all()
+
+
+def test_an_override_that_would_be_ignored_is_refused():
+    with pytest.raises(mibci.MibciError, match=r"and not data\.channels"):
+        Classifier(sfreq=100, overrides=["data.channels=[ch4]"]).fit(X, Y)

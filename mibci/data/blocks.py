@@ -30,6 +30,7 @@ class Block:
     left_out: Counter[str] = field(default_factory=Counter)
     cued: tuple[tuple[int, int, int], ...] = ()
     start: float = 0.0
+    fingerprint: str | None = None  # of the file
 
     @property
     def n_trials(self) -> int:

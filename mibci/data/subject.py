@@ -50,6 +50,8 @@ class _Loader:
             raise MibciError(
                 "data.split divides one file: name it alone in data.calibration, and leave data.online out."
             )
+        if split and any(value is not None for value in self.data["hold"].values()):
+            raise MibciError("data.hold needs online files of their own, so it cannot be combined with data.split.")
         if not split and all(run.session == CALIBRATION for run in runs) and not calibration_only:
             raise MibciError(
                 "There are no online blocks. Set data.online, split one file with data.split.trials or "
@@ -64,14 +66,7 @@ class _Loader:
         online = [block for block in self.blocks if block.session != CALIBRATION and not calibration_only]
         self._check_trials(calibration, online)
         amplitude = float(np.median([value for _, value in self.amplitudes[: len(calibration)]]))
-        notes = list(dict.fromkeys(self.notes))
-        if self.rules.rests_in_pauses and not self.rules.end_markers and self.data["rest_after"] is None:
-            notes.append(
-                f"Rest is cut as if each task ended {self.rules.rest_after:g} s after its cue. If it lasts longer, "
-                "rest holds the task too: set data.rest_after or data.end_markers."
-            )
-        if self.n_moved:
-            notes.append(f"Trials that ended early, and whose window was moved back: {self.n_moved}.")
+        notes = list(dict.fromkeys(self.notes + self._window_notes()))
         classes = list(self.rules.classes)
         return Subject(
             self.name, self.ch_names, classes, self.sfreq, self.n_times, amplitude, calibration, online, notes
@@ -110,6 +105,7 @@ class _Loader:
             (cue.sample, max(each, default=cue.sample), cue.label) for cue, each in zip(cues, ends, strict=True)
         )
         block = Block(recording.name, run.session, recording.sfreq, signal, windows, recording.epoched, cued=cued)
+        block = replace(block, fingerprint=recording.fingerprint)
         self._note_odd_windows(block, cues)
         if not split:
             return [replace(block, left_out=Counter(left_out.values()))]
@@ -138,6 +134,7 @@ class _Loader:
                 (marker.sample, labels[marker.text]) for marker in recording.markers if marker.text in labels
             ]
         else:
+            self.notes.append("The online labels are the output of data.hold.decoder: accuracy is agreement with it.")
             predictions = self._predict(recording, Path(str(hold["decoder"])))
         return held_cues(predictions, recording, self.rules, hold["seconds"])
 
@@ -157,7 +154,8 @@ class _Loader:
         split = self.data["split"]
         if split["trials"] is not None:
             check_number("data.split.trials", split["trials"], 1, whole=True)
-            places, skip = [cue[:2] for cue in cues], split["trials"]
+            marked = set(self.rules.labels.values())  # rest that was cut from the pauses does not count
+            places, skip = [cue[:2] for cue in cues if cue.label in marked], split["trials"]
         else:
             check_number("data.split.blocks", split["blocks"], 0, whole=True)
             texts = marker_set(split["marker"])
@@ -206,6 +204,19 @@ class _Loader:
                 self.notes.append(f"Not used, because {reason} in the calibration: {found}.")
                 self.ch_names = [self.ch_names[at] for at in good]
                 self.blocks = [replace(block, signal=block.signal[:, good]) for block in self.blocks]
+
+    def _window_notes(self) -> list[str]:
+        notes, (start, stop) = [], self.rules.window
+        if (task := self.data["preset"].get("window")) and not (start < task[1] and stop > task[0]):
+            notes.append(f"data.window=[{start:g},{stop:g}] misses this set's task, which lies at {task} s.")
+        if self.rules.rests_in_pauses and not self.rules.end_markers and self.data["rest_after"] is None:
+            notes.append(
+                f"Rest is cut as if each task ended {self.rules.rest_after:g} s after its cue. If it lasts longer, "
+                "rest holds the task too: set data.rest_after or data.end_markers."
+            )
+        if self.n_moved:
+            notes.append(f"Trials that ended early, and whose window was moved back: {self.n_moved}.")
+        return notes
 
     def _note_odd_windows(self, block: Block, cues: list[Cue]) -> None:
         windows, rules = block.windows, self.rules

@@ -69,7 +69,7 @@ class TrialRules:
             check_number("data.steps.every", steps["every"], 0.001)
             if steps["length"] is None:
                 raise MibciError("data.steps.every needs data.steps.length, the length of each window in seconds.")
-        return cls(
+        rules = cls(
             classes,
             (window[0], window[1]),
             rest_after,
@@ -78,10 +78,21 @@ class TrialRules:
             steps["every"],
             marker_set(steps["markers"]),
         )
+        if any(data["trim"]) and (rules.steps_at_markers or (rules.step_length and rules.end_markers)):
+            raise MibciError(
+                "data.trim and sweep=window do not apply here: with data.steps, markers bound the windows."
+            )
+        if rules.steps_at_markers and rules.rests_in_pauses:
+            raise MibciError("The pauses have no step markers, so rest would have no windows. Set data.steps.every.")
+        return rules
 
     @property
     def length(self) -> float:
         return self.step_length or self.window[1] - self.window[0]
+
+    @property
+    def steps_at_markers(self) -> bool:
+        return self.step_length is not None and self.step_every is None and bool(self.step_markers)
 
     @property
     def rests_in_pauses(self) -> bool:
@@ -116,6 +127,11 @@ def find_cues(recording: Recording, rules: TrialRules) -> list[Cue]:
     cues = sorted({Cue(segment, sample, labels[text]) for segment, sample, text in recording.markers if text in labels})
     if not rules.rests_in_pauses:
         return cues
+    if recording.epoched:
+        raise MibciError(
+            f"{recording.name} holds epochs, so it has no pauses to cut rest from. "
+            "Set data.rest_marker, or data.rest=false."
+        )
     # A rest class without a marker is cut from the pauses that are long enough for a window.
     start, stop = (round(edge * recording.sfreq) for edge in rules.window)
     ends, rests = _samples_of(recording, rules.end_markers), []
@@ -150,7 +166,7 @@ def window_ends(recording: Recording, cues: list[Cue], rules: TrialRules) -> lis
         if rules.step_length is None:
             end = min(cue.sample + round(stop * rate), over or 2**62)
             result.append([end] if end - cue.sample >= (start + _LEAST_SHARE * (stop - start)) * rate else [])
-        elif rules.step_every is None and rules.step_markers:
+        elif rules.steps_at_markers:
             # The last step ends the trial, and the person has stopped imagining by then.
             moves = _between(steps, cue, limit - 1 if over is None else over, inclusive=True)[:-1]
             result.append([move + round(rules.step_length * rate) for move in moves])

@@ -25,6 +25,8 @@ def check_settings(settings: Mapping[str, Any]) -> None:
         check_choice("evaluation.conditions", condition, CONDITIONS)
     check_choice("evaluation.group", settings["group"], ["trial", "run"])
     check_choice("evaluation.accumulate", settings["accumulate"], [None, "evidence", "bars"])
+    if settings["accumulate"] and settings["balance"]:
+        raise MibciError("evaluation.balance drops windows from within trials, so evaluation.accumulate cannot use it.")
     check_number("evaluation.folds", settings["folds"], 2, 1000, whole=True)
     check_number("evaluation.repeats", settings["repeats"], 1, 1000, whole=True)
     check_number("evaluation.rest_share", settings["rest_share"], 0, 0.9)

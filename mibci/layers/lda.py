@@ -56,7 +56,9 @@ class LinearHead(Head):
 
     def start_fixed(self, features: Tensor) -> None:
         """Take weights that need no labels, for a co-adaptive start."""
-        raise MibciError("The co-adaptive start needs fixed initial weights, which only model=bandpower has.")
+        raise MibciError(
+            "The co-adaptive start needs fixed initial weights, which need model=bandpower model/head=vote."
+        )
 
 
 class LDA(LinearHead):

@@ -120,9 +120,11 @@ def chance_sentence(run: Run) -> str:
     def span(values: Sequence[float], style: Callable[[float], str]) -> str:
         return " to ".join(dict.fromkeys([style(min(values)), style(max(values))]))
 
+    sessions = [row["chance_limit"] for row in run.rows if row["condition"] == main_condition(run)]
+    alone = f" A single session needs over {span(sessions, percent)} %." if len(sessions) > len(counts) else ""
     return (
         f"Chance is {span(guesses, percent)} %. With {span(counts, str)} {main_condition(run)} trials a subject, "
-        f"above {span(limits, percent)} % is significant (p < 0.05)."
+        f"above {span(limits, percent)} % is significant (p < 0.05).{alone}"
     )
 
 

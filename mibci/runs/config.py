@@ -104,7 +104,8 @@ def to_plain(composed: DictConfig) -> dict[str, Any]:
         raise explain(error, []) from error
     data = config["data"]
     # Hydra would merge a user's classes into a set's own, so the set's are kept aside until here.
-    data.update({key: value for key, value in data["preset"].items() if data[key] is None}, preset={})
+    data.update({key: value for key, value in data["preset"].items() if data[key] is None})
+    data["preset"] = {key: value for key, value in data["preset"].items() if key == "window"}  # to warn of another
     if isinstance(data["classes"], list):
         data["classes"] = {str(marker): marker for marker in data["classes"]}
     check_number("seed", config["seed"], 0, 2**31, whole=True)

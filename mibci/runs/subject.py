@@ -55,6 +55,7 @@ def make_recipe(config: Mapping[str, Any], subject: Subject) -> dict[str, Any]:
         "end_markers": sorted(rules.end_markers),
         "rest_after": rules.rest_after,
         "steps": config["data"]["steps"],
+        "trained_on": sorted({block.fingerprint for block in subject.calibration if block.fingerprint}),
         "flat_channels": subject.flat_channels,
         "amplitude": subject.amplitude if subject.amplitude > 0 else None,
     }
@@ -104,6 +105,14 @@ def _warm_start(
             subject.ch_names, earlier.recipe["channels"], str(path)
         ) != list(range(len(earlier.recipe["channels"]))):
             raise MibciError(f"{path} has other classes or channels, or has them in another order, than this run.")
+        recipe, seen = module.pipeline.recipe, set(earlier.recipe["trained_on"])
+        if tested := [block.name for block in subject.online if block.fingerprint in seen - set(recipe["trained_on"])]:
+            raise MibciError(f"{path} was trained on {tested[0]}, so that file cannot be scored as online.")
+        if any(block.fingerprint in seen for block in subject.online):
+            subject.notes.append(f"{path.name} saw this file too. Its data.split must not have been a later one.")
+        if earlier.preprocess != module.pipeline.preprocess:
+            subject.notes.append(f"{path.name} was trained with other preprocess settings than this run's.")
+        recipe["trained_on"] = sorted(seen | set(recipe["trained_on"]))
         try:
             module.start_from(earlier)
         except (RuntimeError, AttributeError) as error:
@@ -127,6 +136,8 @@ def _make_logger(config: Mapping[str, Any], folder: Path) -> Any:
 
 
 def train_subject(config: Mapping[str, Any], source: Source, subject: Subject, folder: Path) -> None:
+    if config["evaluation"]["accumulate"] and config["data"]["steps"]["length"] is None:
+        raise MibciError("evaluation.accumulate needs several windows in each trial. Set data.steps.length.")
     torch.manual_seed(config["seed"])
     pipeline = Pipeline(make_recipe(config, subject))
     subject = fit_cleaning(pipeline, subject)

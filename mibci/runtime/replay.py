@@ -28,6 +28,8 @@ def prepare(recording: Recording, metadata: dict[str, Any], unit: str | None) ->
     picks = match_channels(metadata["channels"], recording.ch_names, recording.name)
     if note := settle_unit(recording, picks, unit):
         recording.notes.append(note)
+    if recording.fingerprint in metadata["trained_on"]:
+        recording.notes.append(f"The decoder was calibrated on {recording.name}, so a score on it is flattering.")
     if metadata["amplitude"] and abs((ratio := recording.amplitude / metadata["amplitude"]) + 1 / ratio) > 100:
         raise MibciError(
             f"The amplitude of {recording.name} is {ratio:.3g} times the calibration's, so its unit is probably wrong. "

@@ -13,7 +13,7 @@ from mibci.pipeline import Pipeline
 
 
 def describe(pipeline: Pipeline, sfreq: float | None) -> dict[str, Any]:
-    """The content of `decoder.json`. Nothing in it comes from a file's header but channel names and the rate."""
+    """The content of `decoder.json`. Of a file's header, it reveals only channel names and the rate."""
     recipe = pipeline.recipe
     return {
         "format_version": DECODER_FORMAT,
@@ -27,6 +27,7 @@ def describe(pipeline: Pipeline, sfreq: float | None) -> dict[str, Any]:
         "end_markers": recipe["end_markers"],
         "rest_after": recipe["rest_after"],
         "steps": recipe["steps"],
+        "trained_on": recipe["trained_on"],
         "flat_channels": recipe["flat_channels"],
         "amplitude": recipe["amplitude"],
         "model": recipe["model"]["name"],

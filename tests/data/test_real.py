@@ -38,6 +38,12 @@ def test_each_named_set_trains(name, folder, subject, n, least, real_data, tmp_p
     assert len(predictions(run)) == n and next(iter(run.scores("online").values())) > least
 
 
+def test_a_window_that_misses_a_sets_task_is_noted(real_data, refused, tmp_path):
+    data = ["data=three_class", f"data.root={real_data / 'three-class'}", "model=csp", ONLINE]
+    assert "misses this set's task" in train(tmp_path / "run", *data, "data.window=[0,1]").notes()[0]
+    assert "no pauses to cut rest from" in refused("train", *data, "data.rest=true")
+
+
 def test_physionet_at_128_hz_works_beside_160(real_data, tmp_path):
     cache = tmp_path / "MNE-eegbci-data/files/eegmmidb/1.0.0"
     shutil.copytree(real_data / "physionet", tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)

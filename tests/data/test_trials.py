@@ -77,6 +77,13 @@ def test_a_late_window_leaves_the_end_marker_to_its_own_trial(tmp_path):
     assert windows_of(tmp_path, markers, "data.rest=true", *late)[0][:2] == [(0, 0, 800), (1, 2, 1200)]
 
 
+def test_a_split_counts_the_marked_trials_only(study):
+    one_file = ["data.calibration=run-1.fif", "data.online=null", "data.split.trials=10"]
+    config = load_config(["model=csp", *on_files(study), *one_file, "data.rest=true", "data.window=[0.5,1.5]"])
+    (calibration,) = load_subject(open_source(config), "sub-01").calibration
+    assert (calibration.windows["label"] < 2).sum() == 10 < len(calibration.windows)
+
+
 def test_control_trials_are_cut_where_a_prediction_stream_holds(tmp_path):
     stream = [(5, "769"), (7, "769"), (9, "770"), (12, "772"), (20, "770"), (23.7, "769"), (24, "772")]
     found = windows_of(tmp_path, stream, "data.hold.seconds=3.75", "data.rest=true", "data.rest_marker=772")[0]

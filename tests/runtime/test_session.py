@@ -78,6 +78,12 @@ def test_predict_repeats_the_evaluation(adapt, trained, study, capsys):
     assert f"{run.scores('online')['sub-01']:.1%} of 32" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(("name", "warned"), [("run-1.fif", True), ("run-3.fif", False)])
+def test_predict_knows_a_calibration_file(name, warned, trained, study, capsys):
+    assert main(["predict", str(decoder_path(trained("model=csp"))), str(study / name), "--trials"]) == 0
+    assert ("was calibrated on" in "".join(capsys.readouterr())) == warned
+
+
 @pytest.mark.parametrize(
     ("change", "more", "message"),
     [

@@ -75,6 +75,8 @@ def test_training_can_start_from_a_checkpoint(trained, refused, study):
     losses = [run.subjects["sub-01"]["fitted"]["history"]["train_loss"] for run in (first, trained(*CNN, start))]
     assert np.mean(losses[1]) < np.mean(losses[0])
     assert "may have seen" in refused("train", *CNN, *on_files(study), start, "evaluation.conditions=[calibCV]")
+    swapped = ["data.calibration=run-3.fif", "data.online=run-1.fif"]
+    assert "was trained on run-1.fif" in refused("train", *CNN, *on_files(study), *swapped, start)
     assert "another model" in refused("train", "model=shallow", *on_files(study), start)
 
 
