@@ -50,10 +50,19 @@ def cross_validate(
         )
     if not epochs.sum().isfinite():
         raise MibciError("The epochs hold NaN or infinite values. Leave those trials out.")
+    if not isinstance(folds, Iterable):
+        raise MibciError("folds lists (train, test) pairs of indices, as in StratifiedKFold().split(x, y).")
+    if not isinstance(settings.get("head", {}), dict):
+        raise MibciError("For another head, use mibci.estimators.Classifier with overrides=['model/head=...'].")
     pairs = list(folds)
     train, test = np.zeros((2, len(pairs), len(labels)), dtype=bool)
     for fold, (train_rows, test_rows) in enumerate(pairs):
-        train[fold, np.asarray(train_rows)], test[fold, np.asarray(test_rows)] = True, True
+        for mask, rows in ((train[fold], np.asarray(train_rows)), (test[fold], np.asarray(test_rows))):
+            mask[rows] = True
+            if rows.dtype != bool and mask.sum() < rows.size:
+                raise MibciError(
+                    f"Fold {fold} names a trial twice. Each counts once here, so resampling is not supported."
+                )
     if not pairs or (train & test).any() or not test.any(1).all():
         raise MibciError("Each fold needs test trials, and none of them may be among its training trials.")
     if len(classes) < 2 or (train @ np.eye(len(classes))[labels]).min() < 1:

@@ -62,6 +62,8 @@ class Decoder(nn.Module):
                 self.learner.reset()
 
     def forward(self, chunk: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():
+            chunk = torch.as_tensor(chunk)
         if chunk.dim() != 2 or chunk.size(0) != self.n_channels:
             raise ValueError(f"A chunk must have the shape ({self.n_channels} channels, samples), not {chunk.shape}.")
         n = chunk.size(1)

@@ -4,17 +4,23 @@ from argparse import Namespace
 from pathlib import Path
 
 from mibci.cli.terminal import say, show_table, warn
+from mibci.errors import MibciError
 from mibci.report import tables
-from mibci.runs.comparison import Comparison, find_runs
+from mibci.runs.comparison import Comparison, failed_jobs, find_runs
 from mibci.runs.folder import Run, new_folder
 from mibci.storage import write_csv
 
 
 def compare(arguments: Namespace) -> None:
-    show_comparison(find_runs(arguments.runs), arguments.condition, arguments.output, report=True)
+    if arguments.output is not None and (arguments.output / "config.yaml").exists():
+        raise MibciError(f"{arguments.output} is a run's folder, with a report of its own. Choose another for -o.")
+    runs = find_runs(arguments.runs)
+    show_comparison(runs, failed_jobs(arguments.runs), arguments.condition, arguments.output, report=True)
 
 
-def show_comparison(runs: list[Run], condition: str | None, folder: Path | None, report: bool) -> None:
+def show_comparison(
+    runs: list[Run], failed: list[str], condition: str | None, folder: Path | None, report: bool
+) -> None:
     comparison = Comparison.of(runs, condition)
     say("", f"Accuracy in %, {comparison.condition}{', simulated data' if comparison.simulated else ''}", style="bold")
     show_table(*tables.by_subject(comparison.scores))
@@ -24,6 +30,7 @@ def show_comparison(runs: list[Run], condition: str | None, folder: Path | None,
     warn([*comparison.caveats(), *([tables.SIMULATED] if comparison.simulated else [])])
     for label, run in comparison.runs.items():
         say(*(f"Failed: {label}, {name}: {message}" for name, message in run.failures.items()), style="red")
+    say(*failed, style="red")
     if folder is None:
         return
     scores = [
@@ -36,10 +43,12 @@ def show_comparison(runs: list[Run], condition: str | None, folder: Path | None,
     if comparison.tests:
         write_csv(folder / "tests.csv", comparison.tests[0]._fields, (test._asdict() for test in comparison.tests))
         files.append("tests.csv")
+    else:
+        (folder / "tests.csv").unlink(missing_ok=True)
     if report:
         from mibci.report.page import write_report
 
-        write_report(runs, folder, comparison.condition)
+        write_report(runs, folder, comparison.condition, failed)
         files.insert(0, "report.html")
     say(f"Files in {folder}: {', '.join(files)}")
 
@@ -49,4 +58,4 @@ def report(arguments: Namespace) -> None:
 
     runs = find_runs(arguments.runs)
     folder = arguments.output or (arguments.runs[0] if len(arguments.runs) == 1 else new_folder("comparison"))
-    say(f"Wrote {write_report(runs, folder)}")
+    say(f"Wrote {write_report(runs, folder, failed=failed_jobs(arguments.runs))}")

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from mibci.errors import check_number
+from mibci.errors import MibciError, check_number
 from mibci.storage import refuse_to_overwrite
 from mibci.training.checkpoint import load_pipeline
 from mibci.training.export import export_torchscript
@@ -22,6 +22,10 @@ def export(arguments: Namespace) -> None:
         while path.exists() and not arguments.force:
             copy += 1
             path = path.with_name(f"{stem}-{copy}{suffix}")
+    if path.suffix == ".ckpt" or (path.suffix == ".onnx" and not onnx) or (path.suffix == ".pt" and onnx):
+        raise MibciError(f"{path.name} is the wrong name for --format {arguments.format}. Change one of them.")
+    if path.exists() and path.samefile(arguments.checkpoint):
+        raise MibciError(f"{path} is the checkpoint itself. Choose another name for -o.")
     refuse_to_overwrite(path, arguments.force)
     if onnx:
         from mibci.training.onnx import export_onnx

@@ -28,7 +28,7 @@ def play(arguments: Namespace) -> None:
     from mibci.io.units import settle_unit
     from mibci.runtime.play import play_recording
 
-    check_number("--speed", arguments.speed, 0.1, 1000)
+    check_number("--speed", arguments.speed, 1, 1000)
     options = read_options(arguments.set)
     recording = read_recording(arguments.file, options)
     eeg = [at for at, kind in enumerate(recording.ch_types) if kind == "eeg"] or list(range(len(recording.ch_names)))
@@ -98,6 +98,8 @@ def run(arguments: Namespace) -> None:
     if state is not None and state.exists() and not (arguments.resume and state.samefile(arguments.decoder)):
         raise MibciError(f"{state} exists. Choose another name for --save-state, or go on from it with --resume.")
     torch.set_num_threads(1)
+    if metadata.get("saved_state") and not arguments.resume:
+        _tell(f"Note: {arguments.decoder} holds an adapted state, which only --resume uses. This is a new session.")
     decoder.reset(arguments.resume)
     session = Session(decoder, metadata, _from_arguments(Policy, arguments))
     runner = LiveRunner(session, _from_arguments(Connection, arguments), _tell)
@@ -107,7 +109,10 @@ def run(arguments: Namespace) -> None:
     finally:
         if state is not None and session.received:
             decoder.reset(True)
-            save_decoder(decoder, metadata, state)
+            save_decoder(decoder, {**metadata, "saved_state": True}, state)
             _tell(f"Saved the adapted decoder. Go on with: mibci run {state} --resume")
+    if not session.cues.scored and (metadata["learns_from_labels"] or arguments.markers):
+        expected, seen = (", ".join(list(texts)[:20]) or "none" for texts in (session.cues.labels, session.cues.seen))
+        _tell(f"No cued trial was scored or learnt from. The decoder's cues: {expected}. Markers received: {seen}.")
     score = f" Score: {session.cues.correct} of {session.cues.scored} cued trials." if session.cues.scored else ""
     _tell(f"Stopped after {session.received / session.sfreq:.1f} s of signal.{score}")

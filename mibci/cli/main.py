@@ -174,5 +174,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (MibciError, OSError) as error:
         if os.environ.get("MIBCI_DEBUG"):
             raise
-        print(f"Error: {error}", file=sys.stderr)
+        hint = " Give such keys as --set data.KEY=VALUE." if "set" in arguments and "data." in str(error) else ""
+        print(f"Error: {error}{hint * ('--set' not in str(error))}", file=sys.stderr)
         return 1

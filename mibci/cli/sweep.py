@@ -8,10 +8,10 @@ from mibci.cli.terminal import say, show_table, warn
 from mibci.cli.train import train_and_show
 from mibci.errors import MibciError
 from mibci.report.tables import percent
-from mibci.runs.comparison import WINNER, merge_subjects
+from mibci.runs.comparison import WINNER, failed_jobs, merge_subjects
 from mibci.runs.config import differing_keys, essentials, flatten, load_config
-from mibci.runs.folder import Run, choose_folder, read_run
-from mibci.runs.sweep import ERROR_FILE, launch, search_score
+from mibci.runs.folder import ERROR_FILE, Run, choose_folder, read_run
+from mibci.runs.sweep import launch, search_score
 from mibci.storage import natural_key, write_csv
 
 _SHOWN = 10
@@ -37,10 +37,9 @@ def sweep(overrides: Sequence[str]) -> int:
     if not runs:
         raise MibciError(next(iter(errors.values())))
     if runs[0].config["search"]:
-        warn(f"Job {job.name} failed: {message}" for job, message in errors.items())
+        warn(failed_jobs([folder]))
         return _finish_search(runs, folder, settings["report"])
-    show_comparison(merge_subjects(runs), None, folder, settings["report"])
-    say(*(f"Failed: job {job.name}: {message}" for job, message in errors.items()), style="red")
+    show_comparison(merge_subjects(runs), failed_jobs([folder]), None, folder, settings["report"])
     return int(bool(errors) or any(run.failures for run in runs))
 
 

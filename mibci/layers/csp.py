@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -67,7 +68,14 @@ class CSP(Features):
 
     def forward(self, x: Tensor, y: Tensor | None = None) -> Tensor:
         if y is not None:
-            self.n_classes = max(self.n_classes, int(y.max()) + 1)
+            present = y.unique().tolist()
+            if present == list(range(len(present))):
+                self.n_classes = max(self.n_classes, len(present))
+            elif present[0] < 0 or present[-1] >= self.n_classes:
+                raise MibciError(
+                    f"layer(x, y) takes class indices from 0, not {present}. "
+                    "A batch may lack a class once fit, or an earlier batch, has seen them all."
+                )
             filters = self._learn(x, y)
         elif not self.filters.numel():
             raise MibciError(f"This {type(self).__name__} has no filters yet. Call fit(x, y) first.")
@@ -104,6 +112,8 @@ class CSP(Features):
     def _checked(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The input as tensors, with any labels turned into indices in sorted order."""
         x = torch.as_tensor(x)
+        if not isinstance(y, Tensor):  # such as names
+            y = torch.as_tensor(np.unique(y, return_inverse=True)[1])
         labels, y = torch.as_tensor(y, device=x.device).unique(return_inverse=True)
         if y.shape != x.shape[:1] or len(labels) < 2:
             raise MibciError(f"fit needs a label for each of the {len(x)} trials, and at least two classes.")

@@ -57,9 +57,9 @@ def _run_sections(run: Run, of: str = "") -> list[Section]:
     ]
 
 
-def write_report(runs: Sequence[Run], folder: Path, condition: str | None = None) -> Path:
-    """For several runs, their comparison comes first, and then the best one in detail."""
-    warnings = [tables.SIMULATED] if any(run.simulated for run in runs) else []
+def write_report(runs: Sequence[Run], folder: Path, condition: str | None = None, failed: Sequence[str] = ()) -> Path:
+    """For several runs, their comparison comes first, and then the best one in detail. failed: of a sweep."""
+    warnings = [*failed, *([tables.SIMULATED] if any(run.simulated for run in runs) else [])]
     with house_style():
         if len(runs) == 1:
             best, answer, sections = runs[0], [], _run_sections(runs[0])

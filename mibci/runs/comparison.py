@@ -8,7 +8,7 @@ from pathlib import Path
 from mibci.errors import MibciError
 from mibci.evaluation.statistics import PairedTest, mean_and_error, paired_tests
 from mibci.runs.config import differing_keys, flatten
-from mibci.runs.folder import Run, read_run
+from mibci.runs.folder import ERROR_FILE, RESULT_FILE, Run, read_run
 from mibci.storage import natural_key
 
 WINNER = "winner"
@@ -24,6 +24,17 @@ def find_runs(paths: Sequence[Path]) -> list[Run]:
             raise MibciError(f"{path} holds no finished run. Name a folder that mibci train wrote.")
         runs += finished
     return merge_subjects(runs)
+
+
+def failed_jobs(paths: Sequence[Path]) -> list[str]:
+    """A sentence for each job of these sweeps that has no result, and so is missing from any comparison."""
+    sentences = []
+    for job in (job for path in paths for job in sorted(path.glob("[0-9]*"), key=natural_key)):
+        if (job / ERROR_FILE).is_file():
+            sentences.append(f"Failed: job {job.name}: {(job / ERROR_FILE).read_text(encoding='utf-8')}")
+        elif (job / "config.yaml").is_file() and not any(job.glob(f"*/{RESULT_FILE}")):
+            sentences.append(f"Unfinished: job {job.name}.")
+    return sentences
 
 
 def merge_subjects(runs: Sequence[Run]) -> list[Run]:

@@ -14,6 +14,7 @@ from mibci.errors import MibciError
 from mibci.runs.config import RUN_FORMAT, differing_keys, dump_config, read_config
 from mibci.storage import check_version, natural_key, write_csv, write_json, write_text
 
+ERROR_FILE = "error.txt"  # all that a sweep's job leaves when it fails whole
 RESULT_FILE = "result.json"  # written last, so it also marks a subject as finished
 _RESULT_COLUMNS = "subject model condition session accuracy sd balanced_accuracy kappa f1_macro n".split()  # noqa: SIM905
 _NOT_IN_CSV = ("confusion", "traces", "trials_id")

@@ -17,10 +17,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from mibci.errors import MibciError
 from mibci.runs.config import as_hydra_override, conf_folder, explain, load_config, to_plain
-from mibci.runs.folder import Run
+from mibci.runs.folder import ERROR_FILE, Run
 from mibci.storage import write_text
-
-ERROR_FILE = "error.txt"
 
 
 def search_score(run: Run) -> float:

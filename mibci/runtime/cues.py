@@ -23,9 +23,12 @@ class CueTracker:
         self.delay = round(metadata["window"][1] * metadata["sfreq"])
         self.pending: list[_Trial] = []
         self.correct = self.scored = 0
+        self.seen: set[str] = set()
 
     def add(self, sample: int, marker: object) -> None:
         text = marker_text(marker)
+        if len(self.seen) < 100:  # some programs put a counter or a time into every marker
+            self.seen.add(text)
         if text in self.labels:
             self.pending.append(_Trial(sample, sample + self.delay, self.labels[text]))
         elif text in self.end_markers:

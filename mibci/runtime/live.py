@@ -71,6 +71,9 @@ class LiveRunner:
                 with suppress(*lsl.GONE):
                     eeg = lsl.EEGInlet(found, self.session.metadata, connection.channels, connection.unit)
                     self.warn(f"Reading {eeg.name}.")
+                    if self.cues.inlet is None and (connection.markers or self.session.metadata["learns_from_labels"]):
+                        wanted = connection.markers or "of markers"
+                        self.warn(f"There is no stream {wanted} yet, so no trial is scored or learnt from.")
                     return eeg
             if time.monotonic() > deadline:
                 return None

@@ -68,6 +68,16 @@ def _channel_fields(info: Any, field: str) -> list[str]:
     return values
 
 
+def _volts_per(unit: str | None, where: str) -> float:
+    if not (unit or "").strip():
+        return 1e-6  # LSL's convention
+    if unit in ("0", "-3", "-6", "-9"):  # MNE-LSL states the power of ten
+        return 10.0 ** int(unit)
+    if (scale := unit_scale(unit)) is None:
+        raise MibciError(f"{where} is in {unit!r}, which is no known unit. State it with --unit: V, mV, uV or nV.")
+    return scale
+
+
 class EEGInlet:
     """An EEG stream that fits a decoder, read as (channels, samples) in volts."""
 
@@ -82,7 +92,7 @@ class EEGInlet:
         self.picks = match_channels(metadata["channels"], names, where)
         stated = _channel_fields(info, "unit")
         units = [unit or (stated[pick] if pick < len(stated) else None) for pick in self.picks]
-        self.scale = np.array([unit_scale(each) or 1e-6 for each in units])[:, None]  # LSL's convention is microvolts
+        self.scale = np.array([_volts_per(each, where) for each in units])[:, None]
         self.inlet = open_inlet(found)
 
     def pull(self, timeout: float) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mibci.errors import MibciError
 from mibci.io.recording import Recording
+from mibci.io.timing import DROPPED
 from mibci.runtime import lsl
 
 _CHUNK_SECONDS = 0.04
@@ -34,6 +35,9 @@ def play_recording(recording: Recording, name: str, speed: float, wait: float, t
     markers = iter(recording.markers)
     marker = next(markers, None)
     for offset, piece in recording.pieces():
+        for span in recording.bad_spans:
+            if span.reason == DROPPED:  # or the even timestamps would hide the drop from the listener
+                piece[..., max(0, span.start - offset) : max(0, span.stop - offset)] = np.nan
         for at in range(0, piece.shape[-1], size):
             chunk = np.ascontiguousarray(piece[0, :, at : at + size].T * 1e6)
             sent = offset + at + len(chunk)

@@ -1,6 +1,8 @@
 """Checkpoints: the durable format, from which a decoder can always be exported again."""
 
 import pickle
+import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +10,25 @@ import torch
 
 from mibci.decoder import Decoder
 from mibci.errors import MibciError
+from mibci.exported import METADATA_FILE
 from mibci.pipeline import Pipeline
 from mibci.storage import check_version
 
 CHECKPOINT_FORMAT = 1
 
 
+def _is_export(path: Path) -> bool:
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return any(name.endswith(METADATA_FILE) for name in archive.namelist())
+    return False
+
+
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """Only tensors and plain values are unpickled, so no code from the file runs."""
     if not path.is_file():
         raise MibciError(f"{path} is not a file. Name a run's <subject>/model.ckpt.")
+    if _is_export(path):
+        raise MibciError(f"{path} is an exported decoder, for torch.jit.load. Name a run's <subject>/model.ckpt.")
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, KeyError, IndexError) as error:

@@ -133,8 +133,18 @@ def test_cross_validate_refuses_a_fold_that_tests_on_its_training_trials():
         mibci.cross_validate("csp", *epochs(), [(range(30), range(29, 40))])
 
 
+def test_labels_may_be_names():
+    x, y = epochs()
+    assert torch.equal(CSP().fit(x, np.array(["left", "right"])[y])(x), CSP().fit(x, y)(x))
+
+
 def test_misuse_is_named():
     x, y = epochs()
+    for labels in (y + 1, 2 * y - 1):
+        with pytest.raises(mibci.MibciError, match="indices from 0"):
+            CSP()(x, labels)
+    with pytest.raises(mibci.MibciError, match="a trial twice"):
+        mibci.cross_validate("csp", x, y, [(range(30), [30, 30, 31])])
     with pytest.raises(mibci.MibciError, match="fit"):
         CSP()(x)
     with pytest.raises(mibci.MibciError, match="number of channels"):

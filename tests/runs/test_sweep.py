@@ -111,6 +111,9 @@ def test_a_failed_job_does_not_lose_the_others(study, capsys, tmp_path):
         == 1
     )
     assert "Failed: job 0" in capsys.readouterr().out and (tmp_path / "out/1/results.csv").exists()
+    assert main(["compare", "out", "-o", "again"]) == 0 and "Failed: job 0" in capsys.readouterr().out
+    assert "Failed: job 0" in (tmp_path / "again/report.html").read_text()
+    assert main(["compare", "out", "-o", "out/1"]) == 1 and "report of its own" in capsys.readouterr().err
 
 
 def test_a_mistyped_key_in_a_sweep_is_named(refused, tmp_path):

@@ -6,6 +6,7 @@ import subprocess
 import threading
 import uuid
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,12 @@ import torch
 from mibci.cli.main import main
 from mibci.errors import MibciError
 from mibci.exported import open_decoder
+from mibci.io.read import read_recording
+from mibci.io.recording import Span
+from mibci.io.timing import DROPPED
 from mibci.runtime import lsl
 from mibci.runtime.live import Connection, LiveRunner
+from mibci.runtime.play import play_recording
 from mibci.runtime.session import Policy, Session
 from tests.helpers import CHANNELS, command, decoder_path, exported, read, save
 
@@ -97,6 +102,24 @@ def test_a_stream_that_does_not_fit_is_refused_by_name(sfreq, channels, message,
     with pytest.raises(MibciError, match=message):
         next(runner_of(trained("model=csp"), name, [], wait=10).decisions())
     del outlet
+
+
+def test_an_unknown_unit_is_refused(trained, name):
+    outlet = lsl.signal_outlet(name, "EEG", 125, CHANNELS, "counts", name)
+    with pytest.raises(MibciError, match="no known unit"):
+        next(runner_of(trained("model=csp"), name, [], wait=10).decisions())
+    del outlet
+
+
+def test_dropped_samples_are_played_as_a_fault_and_missing_cues_are_told(trained, study, name):
+    recording, messages = read_recording(study / "run-3.fif"), []
+    recording = replace(recording, n_samples=1500, markers=[], bad_spans=[Span(0, 700, 702, DROPPED)])
+    player = threading.Thread(target=play_recording, args=(recording, name, 10, 30, lambda message: None))
+    player.start()
+    runner = LiveRunner(Session(*exported(trained("model=csp")), Policy()), Connection(name, "typo"), messages.append)
+    decision = next(decision for decision in runner.decisions() if decision.sample > 720)
+    player.join()
+    assert "NaN" in decision.withheld and "no stream typo" in "".join(messages)
 
 
 def test_a_missing_stream_is_reported(trained, name, refused):

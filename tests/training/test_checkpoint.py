@@ -73,6 +73,15 @@ def test_an_export_for_another_rate_agrees(trained, study, refused, tmp_path):
     )
 
 
+def test_exports_and_checkpoints_are_not_mixed_up(trained, refused):
+    decoder = decoder_path(trained("model=csp"))
+    checkpoint = decoder.with_name("model.ckpt")
+    assert "is an exported decoder" in refused("export", decoder)
+    for name in ("a.onnx", "a.ckpt"):
+        assert "wrong name" in refused("export", checkpoint, "-o", name)
+    assert mibci.load(checkpoint)(np.zeros((8, 5))).tolist() == [0.5, 0.5]
+
+
 def test_an_export_holds_no_path_of_this_computer(trained):
     with zipfile.ZipFile(decoder_path(trained("model=csp"))) as archive:
         assert str(ROOT).encode() not in b"".join(map(archive.read, archive.namelist()))
