@@ -7,7 +7,7 @@ online: feedback*.mat
 preset:
   classes: {left: 1, right: 2, feet: 3}
   window: [3.5, 7]  # from the epoch's start, not from the cue
-window: ${data.preset.window}
+window: null
 signal: Data
 markers: cue_type
 axes: [channels, samples, trials]

@@ -174,6 +174,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (MibciError, OSError) as error:
         if os.environ.get("MIBCI_DEBUG"):
             raise
-        hint = " Give such keys as --set data.KEY=VALUE." if "set" in arguments and "data." in str(error) else ""
-        print(f"Error: {error}{hint * ('--set' not in str(error))}", file=sys.stderr)
+        message = str(error)
+        if "set" in arguments and "data." in message and "--set" not in message:
+            message += " Give such keys as --set data.KEY=VALUE."
+        print(f"Error: {message}", file=sys.stderr)
         return 1

@@ -104,8 +104,16 @@ class _Loader:
         cued = tuple(
             (cue.sample, max(each, default=cue.sample), cue.label) for cue, each in zip(cues, ends, strict=True)
         )
-        block = Block(recording.name, run.session, recording.sfreq, signal, windows, recording.epoched, cued=cued)
-        block = replace(block, fingerprint=recording.fingerprint)
+        block = Block(
+            recording.name,
+            run.session,
+            recording.sfreq,
+            signal,
+            windows,
+            recording.epoched,
+            cued=cued,
+            fingerprint=recording.fingerprint,
+        )
         self._note_odd_windows(block, cues)
         if not split:
             return [replace(block, left_out=Counter(left_out.values()))]
@@ -191,7 +199,7 @@ class _Loader:
         reasons = {
             "marked bad": recording.bad_channels,
             "empty": empty_channels(recording),
-            "a trigger": triggers * droppable,
+            "a trigger": triggers if droppable else [],
         }
         for reason, names in reasons.items():
             good = [at for at, name in enumerate(self.ch_names) if not has_channel(name, names)]

@@ -106,7 +106,7 @@ def _label_column(path: Path, frame: pd.DataFrame, options: ReadOptions) -> str 
 def _row_markers(column: pd.Series) -> list[Marker]:
     codes, values = pd.factorize(column.fillna(""))
     spellings: dict[str, str] = {}  # a stray change of case is no new trial
-    texts = [spellings.setdefault(marker_text(value).casefold(), marker_text(value)) for value in values]
+    texts = [spellings.setdefault(text.casefold(), text) for text in map(marker_text, values)]
     return markers_from_labels(np.array(texts, dtype=object)[codes])
 
 

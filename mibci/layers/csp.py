@@ -112,9 +112,8 @@ class CSP(Features):
     def _checked(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The input as tensors, with any labels turned into indices in sorted order."""
         x = torch.as_tensor(x)
-        if not isinstance(y, Tensor):  # such as names
-            y = torch.as_tensor(np.unique(y, return_inverse=True)[1])
-        labels, y = torch.as_tensor(y, device=x.device).unique(return_inverse=True)
+        labels, indices = np.unique(y.detach().cpu() if isinstance(y, Tensor) else y, return_inverse=True)
+        y = torch.as_tensor(indices, device=x.device)
         if y.shape != x.shape[:1] or len(labels) < 2:
             raise MibciError(f"fit needs a label for each of the {len(x)} trials, and at least two classes.")
         if not x.isfinite().all():

@@ -26,7 +26,9 @@ def run_job(config: Mapping[str, Any], folder: Path, progress: Progress = lambda
     """Finished subjects are not repeated. A subject's failure is recorded, and the others go on."""
     try:
         source = open_source(config)
-        TrialRules.from_config(config["data"])
+        rules = TrialRules.from_config(config["data"])
+        if config["evaluation"]["accumulate"] and rules.step_length is None:
+            raise MibciError("evaluation.accumulate needs several windows in each trial. Set data.steps.length.")
         names = source.chosen_subjects()
         claim(folder, config)
         if config["search"]:  # with this condition alone, the online files are not even opened

@@ -136,8 +136,6 @@ def _make_logger(config: Mapping[str, Any], folder: Path) -> Any:
 
 
 def train_subject(config: Mapping[str, Any], source: Source, subject: Subject, folder: Path) -> None:
-    if config["evaluation"]["accumulate"] and config["data"]["steps"]["length"] is None:
-        raise MibciError("evaluation.accumulate needs several windows in each trial. Set data.steps.length.")
     torch.manual_seed(config["seed"])
     pipeline = Pipeline(make_recipe(config, subject))
     subject = fit_cleaning(pipeline, subject)
