@@ -1,11 +1,13 @@
 """The batched, rank-aware, differentiable generalised eigensolver behind the CSP family."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mibci.linalg.covariance import trace
+from mibci.linalg.tridiagonal import Tridiagonal, pays_off
 
 # Directions with less than this share of the largest variance are rounding noise, as left by an average reference.
 RANK_TOLERANCE = 1e-10
@@ -33,20 +35,19 @@ class _Eigh(torch.autograd.Function):
 
 
 class Eigenpairs(NamedTuple):
-    """values: (..., n), ascending. nullity: (..., 1). whitened: the vectors in the basis of `lower`, b's factor.
+    """values: (..., n), ascending. nullity: (..., 1). whitened: chosen vectors in the basis of `lower`, b's factor.
 
     The first `nullity` pairs span the null space of `b`; they mean nothing and are not to be used.
     """
 
     values: Tensor
     nullity: Tensor
-    whitened: Tensor
+    whitened: Callable[[Tensor], Tensor]
     lower: Tensor
 
     def rows(self, indices: Tensor) -> Tensor:
         """The eigenvectors (..., chosen, n) at `indices` (..., chosen). Only these are worked out."""
-        chosen = self.whitened.take_along_dim(indices[..., None, :], -1)
-        return torch.linalg.solve_triangular(self.lower.mT, chosen, upper=True).mT
+        return torch.linalg.solve_triangular(self.lower.mT, self.whitened(indices), upper=True).mT
 
 
 def rank(matrices: Tensor, tolerance: float = RANK_TOLERANCE) -> Tensor:
@@ -97,8 +98,11 @@ def generalized_eigh(a: Tensor, b: Tensor) -> Eigenpairs:
         projector = filling / torch.where(scale > 0, scale, 1.0)
         whitened = whitened - (torch.linalg.matrix_norm(whitened.detach(), keepdim=True) + 1) * whiten(filling)
         nullity = nullity + trace(projector)[..., 0].round().long()
+    if pays_off(whitened):
+        reduced = Tridiagonal(whitened.mT)  # which is how the solver laid it out in memory
+        return Eigenpairs(reduced.values, nullity, reduced.vectors, lower)
     values, vectors = _Eigh.apply(whitened)
-    return Eigenpairs(values, nullity, vectors, lower)
+    return Eigenpairs(values, nullity, lambda indices: vectors.take_along_dim(indices[..., None, :], -1), lower)
 
 
 def fix_signs(rows: Tensor) -> Tensor:

@@ -45,3 +45,25 @@ def test_the_gradient_is_right_where_the_unused_eigenvalues_repeat():
         return values[-2:], vectors[:, -2:] @ vectors[:, -2:].T
 
     assert torch.autograd.gradcheck(top, torch.zeros(5, 5, dtype=torch.float64, requires_grad=True))
+
+
+LARGE = {
+    "full rank": lambda: (spd(60, batch=(2, 3)), spd(60, seed=1, batch=(2, 1))),
+    "singular": lambda: (spd(60, 20), spd(60, 20) + spd(60, 25, seed=1)),
+    "all values equal": lambda: (spd(60), 2 * spd(60)),
+    "diagonal, with repeats": lambda: (torch.diag(torch.arange(60.0).double() % 7), torch.eye(60).double()),
+    "zero": lambda: (0 * spd(60), spd(60)),
+}
+
+
+@pytest.mark.parametrize("make", LARGE.values(), ids=LARGE)
+def test_a_few_vectors_of_a_large_problem_solve_it_as_with_a_gradient(make):
+    a, b = make()
+    pairs, whole = generalized_eigh(a, b), generalized_eigh(a.clone().requires_grad_(), b)
+    lowest = int(pairs.nullity.max())
+    chosen = torch.tensor([59, 58, 57, lowest, lowest + 1, 59]).expand(*pairs.values.shape[:-1], -1)
+    rows, values = pairs.rows(chosen), pairs.values.take_along_dim(chosen, -1)
+    np.testing.assert_allclose(pairs.values[..., lowest:], whole.values[..., lowest:].detach(), atol=1e-9)
+    np.testing.assert_allclose(rows @ a, values[..., None] * rows @ b, atol=1e-8)
+    np.testing.assert_allclose((rows @ b @ rows.mT)[..., :5, :5] - torch.eye(5), 0, atol=1e-9)
+    assert torch.equal(rows[..., 0, :], rows[..., 5, :])
