@@ -28,7 +28,9 @@ class Tridiagonal:
 
     def vectors(self, indices: Tensor) -> Tensor:
         """The columns (..., n, chosen) that belong to the values at `indices` (..., chosen)."""
-        columns = [self._vectors(at, chosen) for at, chosen in enumerate(indices.reshape(len(self._values), -1).numpy())]
+        columns = [
+            self._vectors(at, chosen) for at, chosen in enumerate(indices.reshape(len(self._values), -1).numpy())
+        ]
         return torch.from_numpy(np.stack(columns)).view(*self.values.shape, -1)
 
     def _vectors(self, at: int, indices: np.ndarray) -> np.ndarray:

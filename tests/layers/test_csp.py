@@ -207,7 +207,16 @@ def test_shared_inner_folds_solve_each_set_once_and_never_see_their_outer_test(m
     inner, test = sibling_folds(train, 5)
     assert ((inner | test) == train[:, None]).all() and (test.sum(1) == train).all()
     assert sibling_folds(train & (torch.arange(50) % 5 != torch.arange(5)[:, None]), 5) is None
-    original = layer.solve_folds
-    monkeypatch.setattr(layer, "solve_folds", lambda *a: solved.append(len(a[2])) or original(*a))
+    original = layer._solve
+    monkeypatch.setattr(layer, "_solve", lambda *a: solved.append(len(a[2])) or original(*a))
     layer.fold_features(x, y, train, torch.arange(50))
     assert solved[:2] == [10, 10] and sum(solved[2:]) == 5
+
+
+@pytest.mark.parametrize("tau", [0, 1, 9])
+def test_cssp_folds_from_shared_moments_equal_a_fit_on_the_stacked_signals(tau):
+    x, y = epochs(60, 30, 50)
+    x, train = x + 3, torch.arange(60) % 3 != torch.arange(3)[:, None]
+    for rows, features in zip(train, CSSP(tau=tau).fold_features(x, y, train, torch.arange(60)), strict=True):
+        stacked = torch.cat([x[..., tau:], x[..., :-tau]], 1) if tau else x
+        np.testing.assert_allclose(features, CSP().fit(stacked[rows], y[rows])(stacked), atol=1e-7)

@@ -13,11 +13,12 @@ from mibci.core.errors import MibciError, check_choice, check_number
 from mibci.layers.base import Features, WindowSpec
 from mibci.layers.folds import all_rows, each_its_own, inner_folds, nested_accuracy, sibling_folds, winners_features
 from mibci.layers.heads.lda import LDA, membership
-from mibci.linalg.covariance import quadratic_forms, second_moment, shifted_moment, shrink, unit_trace
+from mibci.linalg.covariance import DelayedMoments, quadratic_forms, second_moment, shifted_moment, shrink, trace
 from mibci.linalg.eigen import Eigenpairs, fix_signs, generalized_eigh, rank
 
 SILENCE = 1e-37  # keeps the logarithm of a flat signal finite, in float32 too
 _BATCH_ENTRIES = 2**19  # matrix entries solved at a time: few enough to stay in the processor's cache
+_SUMMED_BATCHES = 4  # whose class means are taken in one pass over the trials' matrices
 
 
 class LogVariance(nn.Module):
@@ -93,11 +94,7 @@ class CSP(Features):
         """Features (folds, trials, n) of signals (trials, bands, channels, samples), differentiably."""
         signals = signals.double()
         moments = second_moment(signals)
-        filters = self._solve(signals, moments, y, train).transpose(0, 1)
-        # The variance along w is w^T M w - (w^T m)^2, which needs no pass over the samples.
-        rows = filters.flatten(1, 2)
-        variances = quadratic_forms(rows, moments.transpose(0, 1)) - (rows @ signals.mean(-1).permute(1, 2, 0)).square()
-        return variances.clamp_min(SILENCE).log().unflatten(1, filters.shape[1:3]).permute(1, 3, 0, 2).flatten(2)
+        return _log_variances(self._solve(self._matrices(signals, moments), y, train), moments, signals.mean(-1))
 
     def split_spatial(self) -> tuple[Tensor, nn.Module]:
         return self.filters, LogVariance()
@@ -123,23 +120,26 @@ class CSP(Features):
 
     def _learn(self, x: Tensor, y: Tensor) -> Tensor:
         signals = self.embed(x).double()
-        filters = self._solve(signals, second_moment(signals), y, all_rows(y))[0]
+        filters = self._solve(self._matrices(signals, second_moment(signals)), y, all_rows(y))[0]
         self.filters = filters.detach()
         return filters
 
-    def _solve(self, signals: Tensor, moments: Tensor, y: Tensor, train: Tensor) -> Tensor:
+    def _solve(self, per_trial: list[Tensor], y: Tensor, train: Tensor) -> Tensor:
         """Filters (folds, bands, filters, channels). A fold's class covariance is a weighted sum over trials."""
         members = membership(y, train, self.n_classes)
         weights = members / members.sum(-1, keepdim=True).clamp_min(1)
-        per_trial = self._matrices(signals, moments)
-        classes = [(y == k).nonzero()[:, 0] for k in range(self.n_classes)]
-        by_class = [[unit_trace(matrices[trials]).flatten(1) for trials in classes] for matrices in per_trial]
-        usable = max(1, int(rank(unit_trace(moments.detach().mean(0))).min()))
+        if (y.diff() < 0).any():  # in order, each class's matrices are a view
+            order = y.argsort(stable=True)
+            weights, per_trial = weights[..., order], [matrices[order] for matrices in per_trial]
+        counts = [int((y == k).sum()) for k in range(self.n_classes)]
+        moments = per_trial[0].detach()
+        usable = max(1, int(rank(torch.tensordot(moments.new_ones(len(y)), moments, 1)).min()))
+        batch = max(1, _BATCH_ENTRIES // (moments[0].numel() * self.n_classes))
         filters = []
-        for part in weights.split(max(1, _BATCH_ENTRIES // (moments[0].numel() * self.n_classes))):
-            sums = [[part[:, k, trials] @ each[k] for k, trials in enumerate(classes)] for each in by_class]
-            means = [torch.stack(each, 1).unflatten(2, moments.shape[1:]).transpose(1, 2) for each in sums]
-            filters.append(self._filters(shrink(means[0], self.shrinkage), means[-1], usable).flatten(2, 3))
+        for part in weights.split(_SUMMED_BATCHES * batch):
+            means = [_class_means(part, matrices, counts).split(batch) for matrices in per_trial]
+            for covariances, targets in zip(means[0], means[-1], strict=True):
+                filters.append(self._filters(shrink(covariances, self.shrinkage), targets, usable).flatten(2, 3))
         return fix_signs(torch.cat(filters))
 
     def _matrices(self, signals: Tensor, moments: Tensor) -> list[Tensor]:
@@ -163,6 +163,29 @@ class CSP(Features):
         contrast = (pairs.values.detach().logit(1e-12) + torch.tensor(self.n_classes - 1.0).log()).abs()
         contrast = contrast.masked_fill(torch.arange(contrast.shape[-1], device=contrast.device) < pairs.nullity, -1)
         return _pick(pairs, contrast.argsort(dim=-1, descending=True, stable=True)[..., : min(self.n_filters, usable)])
+
+
+def _class_means(weights: Tensor, matrices: Tensor, counts: list[int]) -> Tensor:
+    """(folds, bands, classes, n, n): weighted sums of the trials' matrices, each divided by its trace.
+
+    weights: (folds, classes, trials). matrices: (trials, bands, n, n), sorted by class, with `counts` of each.
+    """
+    sums = []
+    for k, own in enumerate(matrices.split(counts)):
+        scale = trace(own)[..., 0].permute(1, 2, 0)
+        shares = weights[:, k].split(counts, 1)[k] / torch.where(scale == 0, 1.0, scale)  # a flat trial stays zero
+        sums.append((shares @ own.flatten(2).transpose(0, 1)).transpose(0, 1))
+    return torch.stack(sums, 2).unflatten(3, matrices.shape[2:])
+
+
+def _log_variances(filters: Tensor, moments: Tensor, means: Tensor) -> Tensor:
+    """(folds, trials, bands * filters). The variance along w is w^T M w - (w^T m)^2, with no pass over the samples.
+
+    filters: (folds, bands, filters, n). moments: (trials, bands, n, n). means: (trials, bands, n).
+    """
+    rows = filters.transpose(0, 1).flatten(1, 2)
+    variances = quadratic_forms(rows, moments.transpose(0, 1)) - (rows @ means.permute(1, 2, 0)).square()
+    return variances.clamp_min(SILENCE).log().unflatten(1, (len(filters), -1)).permute(1, 3, 0, 2).flatten(2)
 
 
 def _pick(pairs: Eigenpairs, indices: Tensor) -> Tensor:
@@ -275,12 +298,14 @@ class CSSP(CSP):
 
     def _search(self, x: Tensor, y: Tensor, train: Tensor, groups: Tensor) -> tuple[list[Any], Tensor]:
         """The candidate of each delay, and the index of the best one for each fold. Ties go to the shorter delay."""
-        signals = super().embed(x)
+        order = y.argsort(stable=True)
+        delayed, back = DelayedMoments(super().embed(x).detach()[order].double()), order.argsort()
         if self.taus[0] > x.shape[-1] // 2:
             raise MibciError(f"tau={self.taus[0]} is more than half of the window's {x.shape[-1]} samples.")
 
         def candidate(tau: int, masks: Tensor) -> Tensor:
-            return self.solve_folds(_with_delay(signals, tau), y, masks)
+            moments, means = delayed.at(tau)
+            return _log_variances(self._solve([moments], y[order], masks[:, order]), moments, means)[:, back]
 
         candidates = [partial(candidate, tau) for tau in self.taus if tau <= x.shape[-1] // 2]
         if len(candidates) == 1:
