@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from mibci.core.errors import MibciError
 
@@ -41,6 +42,7 @@ _MEANINGS = {
 }
 
 
+@lru_cache(maxsize=4096)
 def canonical(name: str) -> str:
     """One spelling for `C3`, `c3`, `C3..`, `EEG C3`, `RAW_C3` and `C3-REF`."""
     text = name.strip().strip(".").casefold()

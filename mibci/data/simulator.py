@@ -88,7 +88,8 @@ def blinking(rng: np.random.Generator, time: np.ndarray, directions: np.ndarray)
     """Blinks in volts, as the EEG (channels, n) and the EOG (2, n) have them."""
     blinks = np.zeros(len(time))
     for moment in rng.uniform(0, time[-1], round(time[-1] / 12)):
-        blinks += 120e-6 * np.exp(-(((time - moment) / 0.08) ** 2))
+        near = slice(*np.searchsorted(time, [moment - 2.5, moment + 2.5]))  # further away, it is exactly zero
+        blinks[near] += 120e-6 * np.exp(-(((time[near] - moment) / 0.08) ** 2))
     near_eyes = np.exp(-2.5 * np.linalg.norm(directions - [0, 0.95, -0.3], axis=1))
     return near_eyes[:, None] * blinks, np.vstack([2 * blinks, 0.1 * blinks])
 
@@ -149,10 +150,14 @@ class Simulator(Source):
         motor = modulate(rhythms, skill, active, onsets)
         eeg = field[session].astype(np.float32) @ np.vstack([motor, alpha, background], dtype=np.float32)
         blinks, eog = blinking(rng, time, directions)
-        data = np.vstack([eeg + blinks, eog, muscle_tone(active) * muscle_noise(rng, n, rate)])
-        data += 1e-6 * rng.standard_normal(data.shape, dtype=np.float32)
-        data += person.uniform(0, 4e-6, (len(data), 1)) * np.sin(2 * np.pi * 50 * time)
-        data += person.uniform(-5e-3, 5e-3, (len(data), 1))
+        data = np.empty((len(names) + len(EXTRA_CHANNELS), n))
+        np.add(eeg, blinks, out=data[: len(names)])
+        data[len(names) :] = np.vstack([eog, muscle_tone(active) * muscle_noise(rng, n, rate)])
+        mains, hums = np.sin(2 * np.pi * 50 * time), person.uniform(0, 4e-6, len(data))
+        for row, hum, level in zip(data, hums, person.uniform(-5e-3, 5e-3, len(data)), strict=True):
+            row += 1e-6 * rng.standard_normal(n, dtype=np.float32)  # one row stays in the processor's cache
+            row += hum * mains
+            row += level
         kinds = ["eeg"] * len(names) + list(EXTRA_CHANNELS.values())
         return from_array(
             name, data[None], rate, [*names, *EXTRA_CHANNELS], ch_types=kinds, markers=markers, header_scale=1.0
