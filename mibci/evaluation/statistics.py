@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_MOST_ENUMERATED = 13  # subjects, as in scipy.stats.wilcoxon
+
 
 def mean_and_error(values: Collection[float]) -> tuple[float, float]:
     """The mean and its standard error, which is NaN for a single value."""
@@ -33,11 +35,20 @@ def holm(p_values: Sequence[float]) -> list[float]:
     return [float(p) for p in adjusted]
 
 
+def _signed_rank_p(differences: np.ndarray, signed_ranks: np.ndarray) -> float:
+    """SciPy's. With ties among few subjects it tries every choice of signs, and ranks each anew, for seconds."""
+    from scipy.stats import permutation_test, wilcoxon
+
+    if len(differences) > _MOST_ENUMERATED:
+        return float(wilcoxon(differences).pvalue)
+    return float(permutation_test([signed_ranks], np.sum, permutation_type="samples", vectorized=True).pvalue)
+
+
 def paired_tests(
     scores: Mapping[str, Mapping[str, float]], pairs: Sequence[tuple[str, str]] | None = None
 ) -> list[PairedTest]:
     """Two-sided Wilcoxon signed-rank tests between models (model -> subject -> score), on the subjects they share."""
-    from scipy.stats import rankdata, wilcoxon
+    from scipy.stats import rankdata
 
     tests = []
     for first, second in itertools.combinations(scores, 2) if pairs is None else pairs:
@@ -49,6 +60,6 @@ def paired_tests(
         moved = differences[differences != 0]
         ranks = rankdata(np.abs(moved))
         effect = float(ranks @ np.sign(moved) / ranks.sum()) if len(moved) else 0.0
-        p = float(wilcoxon(differences).pvalue) if len(moved) > 1 else 1.0
+        p = _signed_rank_p(differences, ranks * np.sign(moved)) if len(moved) > 1 else 1.0
         tests.append(PairedTest(first, second, len(shared), float(differences.mean()), effect, p, p))
     return [test._replace(p_holm=p) for test, p in zip(tests, holm([test.p for test in tests]), strict=True)]
