@@ -25,7 +25,7 @@ from mibci.layers.filters.streaming import (
     butterworth_bank,
     minimum_phase_fir,
 )
-from mibci.linalg.covariance import covariance
+from mibci.linalg.covariance import covariance, identity_like
 
 _PIECE = 2**21  # values filtered at a time
 
@@ -99,10 +99,11 @@ class Pipeline(Stage):
         spatial = self.spatial if spatial is None else spatial
         stage, n_samples = self.band_filter(), signal.shape[-1]
         length = n_samples if self.preprocess.zero_phase else _PIECE // (self.spec.n_bands * len(spatial))
-        together = max(1, length // n_samples)
+        together, mixes = max(1, length // n_samples), not torch.equal(spatial, identity_like(spatial))
         for first in range(0, len(signal), together):
             for offset in range(0, n_samples, length):
-                piece = spatial @ signal[first : first + together, :, offset : offset + length].to(spatial)
+                piece = signal[first : first + together, :, offset : offset + length].to(spatial)
+                piece = spatial @ piece if mixes else piece
                 rows = piece.flatten(0, 1).expand(self.spec.n_bands, -1, -1)
                 if offset == 0:
                     stage.start(rows[:, :, :1])

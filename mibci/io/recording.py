@@ -19,7 +19,7 @@ from mibci.io.encoding import decode
 MAX_CHANNELS = 1024
 MAX_SFREQ = 100_000.0
 MAX_HOURS = 48
-_PIECE_VALUES = 2**22
+_PIECE_VALUES = 2**21
 _PROBES = 24
 
 
@@ -128,7 +128,7 @@ class Recording:
             raise MibciError(f"{self.name} is damaged near {start / self.sfreq:.0f} s ({error}).") from error
 
     def pieces(self) -> Iterator[tuple[int, np.ndarray]]:
-        """Each offset with its samples, a few tens of megabytes at a time."""
+        """Each offset with its samples, 16 MB at a time."""
         length = max(1, _PIECE_VALUES // (self.n_segments * len(self.ch_names)))
         for start in range(0, self.n_samples, length):
             yield start, self.read(start, min(start + length, self.n_samples))

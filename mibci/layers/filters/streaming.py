@@ -17,6 +17,8 @@ from mibci.core.settings.decoding import Band
 
 LIVE_BLOCK = 64
 _RESAMPLER_DELAY = 5  # in samples at the lower of the two rates
+_FORGOTTEN = 1e-30  # the share of a state that is far below any rounding
+_CACHED_VALUES = 2**16  # that stay in the processor's cache while overlapping blocks are copied from them
 
 
 @lru_cache(maxsize=8)
@@ -70,22 +72,23 @@ class IIRFilter(nn.Module):
         return both.narrow(2, 0, n)
 
     def run(self, x: Tensor) -> Tensor:
-        """Any number of samples, with all whole blocks at once."""
-        whole, matrix = x.size(2) // self.block * self.block, self.matrix_for(self.block)
+        """Any number of samples, with all blocks at once."""
+        whole, matrix = x.size(2) // self.block, self.matrix_for(self.block)
         if not whole:
             return self.forward(x)
-        blocks = x[:, :, :whole].unflatten(2, (-1, self.block))
-        shape, blocks = (*blocks.shape[:3], self.order), blocks.flatten(1, 2)
+        blocks = nn.functional.pad(x, (0, (whole + 1) * self.block - x.size(2))).reshape(len(x), -1, self.block)
         # The state before each block is a sum over the earlier ones, which doubling their reach gives in a few steps.
-        states = torch.cat([self.state[:, :, None], (blocks @ matrix[:, self.order :, self.block :]).view(shape)], 2)
+        states = (blocks @ matrix[:, self.order :, self.block :]).view(*x.shape[:2], -1, self.order).roll(1, 2)
+        states[:, :, 0] = self.state
         carry, reach = matrix[:, : self.order, self.block :], 1
-        while reach < states.size(2):
+        while reach <= whole and carry.abs().max() > _FORGOTTEN:
             states[:, :, reach:] += (states.flatten(1, 2) @ carry).view_as(states)[:, :, :-reach]
             carry, reach = carry @ carry, 2 * reach
         output = blocks @ matrix[:, self.order :, : self.block]
-        output.baddbmm_(states[:, :, :-1].flatten(1, 2), matrix[:, : self.order, : self.block])
-        self.state = states[:, :, -1].clone()
-        return torch.cat([output.view(*shape[:2], whole), self.forward(x[:, :, whole:])], 2)
+        output.baddbmm_(states.flatten(1, 2), matrix[:, : self.order, : self.block])
+        self.state = states[:, :, -1]
+        self.forward(x[:, :, whole * self.block :])  # for the state after the last samples, without the padding
+        return output.view(*x.shape[:2], -1)[:, :, : x.size(2)]
 
     def matrix_for(self, n: int) -> Tensor:
         """(groups, order + n, n + order): the state and `n` inputs -> `n` outputs and the next state."""
@@ -131,15 +134,22 @@ class FIRFilter(nn.Module):
     def run(self, x: Tensor) -> Tensor:
         """Any number of samples. Blocks of a multiple of `down` all have the same matrix, so they go at once."""
         step = self.block // self.down * self.down
-        whole, outputs = x.size(2) // step * step if step else 0, []
+        whole, filled = x.size(2) // step * step if step else 0, 0
+        first, last, end = (n_outputs(self.phase + n, self.up, self.down) for n in (0, step, x.size(2)))
+        output = x.new_empty(*x.shape[:2], end - first)
         if whole:
-            known = torch.cat([self.state, x[:, :, :whole]], 2)
-            first, last = (n_outputs(self.phase + n, self.up, self.down) for n in (0, step))
-            matrix = self.matrix[self.phase : self.phase + step + self.memory, first:last]
-            for rows in known.split(max(1, 2**18 // whole), 1):  # the overlapping blocks are copied
-                outputs.append((rows.unfold(2, self.memory + step, step).contiguous() @ matrix).flatten(2))
-            self.state, outputs = known[:, :, whole:].clone(), [torch.cat(outputs, 1)]
-        return torch.cat([*outputs, *map(self.forward, x[:, :, whole:].split(self.block, 2))], 2)
+            matrix, filled = (
+                self.matrix[self.phase : self.phase + step + self.memory, first:last],
+                whole * self.up // self.down,
+            )
+            together, states = max(1, _CACHED_VALUES // whole), []
+            for rows in (slice(row, row + together) for row in range(0, x.size(1), together)):
+                known = torch.cat([self.state[:, rows], x[:, rows, :whole]], 2)
+                output[:, rows, :filled] = (known.unfold(2, self.memory + step, step).contiguous() @ matrix).flatten(2)
+                states.append(known[:, :, whole:].clone())
+            self.state = torch.cat(states, 1)
+        output[:, :, filled:] = torch.cat([self.forward(part) for part in x[:, :, whole:].split(self.block, 2)], 2)
+        return output
 
 
 def n_outputs(n_inputs: int, up: int, down: int) -> int:
