@@ -1,6 +1,7 @@
 """The stages of a decoder, as torch modules. Public: `CSP`, `CCACSP`, `CSSP` and `LDA`."""
 
-from mibci.layers.features.csp import CCACSP, CSP, CSSP
+from mibci.layers.features.csp import CCACSP, CSP
+from mibci.layers.features.cssp import CSSP
 from mibci.layers.heads.lda import LDA
 
 __all__ = ["CCACSP", "CSP", "CSSP", "LDA"]
