@@ -29,34 +29,6 @@ def shifted_moment(x: Tensor, lag: int = 1) -> Tensor:
     return product + product.mT
 
 
-class DelayedMoments:
-    """Of signals (trials, bands, channels, samples) stacked on their copy from some samples earlier. No gradient.
-
-    Each half's moment is that of all samples less a few at one end, so a delay costs only the product between the two.
-    """
-
-    def __init__(self, signals: Tensor) -> None:
-        self._shape, self._x, size = signals.shape[:2], signals.flatten(0, 1), signals.shape[2]
-        self._products, self._sums = self._x @ self._x.mT, self._x.sum(-1)
-        self._stacked = signals.new_empty(len(self._x), 2 * size, 2 * size)
-
-    def at(self, delay: int) -> tuple[Tensor, Tensor]:
-        """The second moments (trials, bands, rows, rows), which the next call overwrites, and the means."""
-        size, n = self._x.shape[1], self._x.shape[2] - delay
-        if not delay:
-            return (self._products / n).unflatten(0, self._shape), (self._sums / n).unflatten(0, self._shape)
-        step = max(1, 2**15 // size**2)  # trials that stay in the processor's cache
-        for x, products, stacked in zip(
-            *(t.split(step) for t in (self._x, self._products, self._stacked)), strict=True
-        ):
-            first, last, between = x[..., :delay], x[..., n:], (x[..., delay:] @ x[..., :n].mT).div_(n)
-            stacked[:, :size, :size] = torch.baddbmm(products, first, first.mT, beta=1 / n, alpha=-1 / n)
-            stacked[:, size:, size:] = torch.baddbmm(products, last, last.mT, beta=1 / n, alpha=-1 / n)
-            stacked[:, :size, size:], stacked[:, size:, :size] = between, between.mT
-        sums = torch.cat([self._sums - self._x[..., :delay].sum(-1), self._sums - self._x[..., n:].sum(-1)], 1)
-        return self._stacked.unflatten(0, self._shape), (sums / n).unflatten(0, self._shape)
-
-
 def quadratic_forms(rows: Tensor, matrices: Tensor) -> Tensor:
     """w^T M w for each row of (batch, rows, n) and each symmetric matrix of (batch, matrices, n, n).
 

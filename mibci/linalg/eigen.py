@@ -1,6 +1,5 @@
 """The batched, rank-aware, differentiable generalised eigensolver behind the CSP family."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +10,11 @@ from mibci.linalg.tridiagonal import Tridiagonal, pays_off
 
 # Directions with less than this share of the largest variance are rounding noise, as left by an average reference.
 RANK_TOLERANCE = 1e-10
+_LEAST_SINGLE_PIVOT = 1e-3  # of the mean variance: float32 then keeps about four digits
+
+
+class IllConditioned(ArithmeticError):
+    """A problem in float32 needs float64."""
 
 
 class _Eigh(torch.autograd.Function):
@@ -34,20 +38,34 @@ class _Eigh(torch.autograd.Function):
         return vectors @ ((turn + turn.mT) / 2 + torch.diag_embed(grad_values)) @ vectors.mT
 
 
+class _Decomposed:
+    """As `Tridiagonal`, on any device and with a gradient."""
+
+    def __init__(self, matrices: Tensor) -> None:
+        self.values, self._vectors = _Eigh.apply(matrices)
+
+    def vectors(self, indices: Tensor) -> Tensor:
+        return self._vectors.take_along_dim(indices[..., None, :], -1)
+
+
 class Eigenpairs(NamedTuple):
-    """values: (..., n), ascending. nullity: (..., 1). whitened: chosen vectors in the basis of `lower`, b's factor.
+    """whitened: the problem in the basis of `lower`, which is b's factor. nullity: (..., 1).
 
     The first `nullity` pairs span the null space of `b`; they mean nothing and are not to be used.
     """
 
-    values: Tensor
-    nullity: Tensor
-    whitened: Callable[[Tensor], Tensor]
+    whitened: _Decomposed | Tridiagonal
     lower: Tensor
+    nullity: Tensor
+
+    @property
+    def values(self) -> Tensor:
+        """(..., n), ascending."""
+        return self.whitened.values
 
     def rows(self, indices: Tensor) -> Tensor:
         """The eigenvectors (..., chosen, n) at `indices` (..., chosen). Only these are worked out."""
-        return torch.linalg.solve_triangular(self.lower.mT, self.whitened(indices), upper=True).mT
+        return torch.linalg.solve_triangular(self.lower.mT, self.whitened.vectors(indices), upper=True).mT
 
 
 def rank(matrices: Tensor, tolerance: float = RANK_TOLERANCE) -> Tensor:
@@ -70,6 +88,10 @@ def _factor(b: Tensor) -> tuple[Tensor, Tensor | None]:
     def attempt(filling: Tensor | None) -> Tensor | None:
         lower, failed = torch.linalg.cholesky_ex(b if filling is None else b + filling)
         pivots = lower.detach().diagonal(dim1=-2, dim2=-1).square()
+        if b.dtype == torch.float32 and (
+            failed.any() or (pivots * b.shape[-1] < _LEAST_SINGLE_PIVOT * scale[..., 0]).any()
+        ):
+            raise IllConditioned
         return None if failed.any() or (pivots < 100 * RANK_TOLERANCE * scale[..., 0]).any() else lower
 
     if (lower := attempt(None)) is not None:
@@ -87,8 +109,8 @@ def generalized_eigh(a: Tensor, b: Tensor) -> Eigenpairs:
     lower, filling = _factor(b)
 
     def whiten(matrices: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(lower, matrices, upper=False)
-        return torch.linalg.solve_triangular(lower, half.mT, upper=False)
+        half = torch.linalg.solve_triangular(lower.mT, matrices.mT, upper=True, left=False)  # the faster side
+        return torch.linalg.solve_triangular(lower.mT, half.mT, upper=True, left=False).mT
 
     whitened = whiten(a)
     nullity = torch.zeros(*whitened.shape[:-2], 1, dtype=torch.long, device=a.device)
@@ -98,11 +120,7 @@ def generalized_eigh(a: Tensor, b: Tensor) -> Eigenpairs:
         projector = filling / torch.where(scale > 0, scale, 1.0)
         whitened = whitened - (torch.linalg.matrix_norm(whitened.detach(), keepdim=True) + 1) * whiten(filling)
         nullity = nullity + trace(projector)[..., 0].round().long()
-    if pays_off(whitened):
-        reduced = Tridiagonal(whitened.mT)  # which is how the solver laid it out in memory
-        return Eigenpairs(reduced.values, nullity, reduced.vectors, lower)
-    values, vectors = _Eigh.apply(whitened)
-    return Eigenpairs(values, nullity, lambda indices: vectors.take_along_dim(indices[..., None, :], -1), lower)
+    return Eigenpairs(Tridiagonal(whitened) if pays_off(whitened) else _Decomposed(whitened), lower, nullity)
 
 
 def fix_signs(rows: Tensor) -> Tensor:

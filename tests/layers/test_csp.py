@@ -7,6 +7,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import mibci
 from mibci.layers import CCACSP, CSP, CSSP, LDA
+from mibci.layers.features import cssp
 from mibci.layers.features.ajd import JointCSP
 from mibci.layers.folds import sibling_folds
 from tests.helpers import epochs
@@ -220,3 +221,31 @@ def test_cssp_folds_from_shared_moments_equal_a_fit_on_the_stacked_signals(tau):
     for rows, features in zip(train, CSSP(tau=tau).fold_features(x, y, train, torch.arange(60)), strict=True):
         stacked = torch.cat([x[..., tau:], x[..., :-tau]], 1) if tau else x
         np.testing.assert_allclose(features, CSP().fit(stacked[rows], y[rows])(stacked), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "change, precisions",
+    [
+        (lambda x: 1e-6 * average_reference(x + 300 * x[:, :1]) * torch.logspace(0, 1, 26)[:, None], {32, 64}),
+        (lambda x: x[..., :3].repeat(1, 1, 4), {64}),  # a delay of 3 repeats the signal, which float32 cannot tell
+        (lambda x: 0 * x, {64}),
+    ],
+    ids=["alike channels", "singular", "flat"],
+)
+def test_delays_are_ranked_in_single_precision_as_in_double(change, precisions, monkeypatch):
+    x, y = epochs(50, 26, 40)
+    x, train = change(x), torch.arange(50) // 2 % 5 != torch.arange(5)[:, None]
+    rankings, rank = [], cssp.nested_accuracy
+
+    def watched(candidates, **arguments):
+        accuracy = rank(candidates, **arguments)
+        rankings.append((torch.finfo(candidates[0].args[0].at(0)[0].dtype).bits, accuracy, candidates[2](train)))
+        return accuracy
+
+    monkeypatch.setattr(cssp, "nested_accuracy", watched)
+    for shrinkage in (0, 1e-300):  # any shrinkage takes double precision
+        CSSP(max_tau=3, share_folds=True, shrinkage=shrinkage).fold_features(x, y, train, torch.arange(50))
+    assert {bits for bits, *_ in rankings} == precisions
+    assert torch.equal(rankings[0][1], rankings[1][1])
+    first, second = (features - features[:, :1] for *_, features in rankings)
+    np.testing.assert_allclose(first, second, atol=5e-3)

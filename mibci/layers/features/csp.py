@@ -123,10 +123,13 @@ class CSP(Features):
         self.filters = filters.detach()
         return filters
 
-    def _solve(self, per_trial: list[Tensor], y: Tensor, train: Tensor) -> Tensor:
-        """Filters (folds, bands, filters, channels). A fold's class covariance is a weighted sum over trials."""
+    def _solve(self, per_trial: list[Tensor], y: Tensor, train: Tensor, factors: Tensor | float = 1.0) -> Tensor:
+        """Filters (folds, bands, filters, channels). A fold's class covariance is a weighted sum over trials.
+
+        factors: (trials,), for each one's weight.
+        """
         members = membership(y, train, self.n_classes)
-        weights = members / members.sum(-1, keepdim=True).clamp_min(1)
+        weights = (members * factors / members.sum(-1, keepdim=True).clamp_min(1)).to(per_trial[0].dtype)
         if (y.diff() < 0).any():  # in order, each class's matrices are a view
             order = y.argsort(stable=True)
             weights, per_trial = weights[..., order], [matrices[order] for matrices in per_trial]
@@ -189,8 +192,8 @@ def log_variances(filters: Tensor, moments: Tensor, means: Tensor) -> Tensor:
 
 def _pick(pairs: Eigenpairs, indices: Tensor) -> Tensor:
     """The chosen eigenvectors as rows; zero where a fold's rank falls short of the choice."""
-    size = pairs.values.shape[-1]
-    indices = indices.expand(*pairs.values.shape[:-1], -1)
+    size = pairs.lower.shape[-1]
+    indices = indices.expand(*pairs.nullity.shape[:-1], -1)
     rows = pairs.rows(indices.clamp_max(size - 1))
     return rows * ((indices >= pairs.nullity) & (indices < size))[..., None]
 

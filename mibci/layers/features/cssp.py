@@ -1,6 +1,7 @@
 """CSSP, and the search for its delay. Equation numbers are those of Mousavi and de Sa (2021)."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any, Self
 
@@ -11,7 +12,8 @@ from mibci.core.errors import MibciError, check_number
 from mibci.layers.features.csp import CSP, LogVariance, log_variances
 from mibci.layers.folds import all_rows, each_its_own, inner_folds, nested_accuracy, sibling_folds, winners_features
 from mibci.layers.heads.lda import LDA
-from mibci.linalg.covariance import DelayedMoments
+from mibci.linalg.delayed import DelayedMoments
+from mibci.linalg.eigen import IllConditioned
 
 
 def _with_delay(signals: Tensor, tau: int) -> Tensor:
@@ -37,6 +39,7 @@ class CSSP(CSP):
     tau: the delay in samples. None chooses it from 0 to `max_tau` by `n_folds`-fold cross-validation on the training
     trials; `layer(x, y)` keeps the last choice, or uses 1 before any.
     share_folds: within a cross-validation of `n_folds`, choose on its other folds, which takes far fewer solutions.
+    The delays are then ranked in single precision where that is safe; the winner is solved in double.
     """
 
     delay: Tensor
@@ -85,18 +88,26 @@ class CSSP(CSP):
 
     def _search(self, x: Tensor, y: Tensor, train: Tensor, groups: Tensor) -> tuple[list[Any], Tensor]:
         """The candidate of each delay, and the index of the best one for each fold. Ties go to the shorter delay."""
-        order = y.argsort(stable=True)
-        delayed, back = DelayedMoments(super().embed(x).detach()[order].double()), order.argsort()
         if self.taus[0] > x.shape[-1] // 2:
             raise MibciError(f"tau={self.taus[0]} is more than half of the window's {x.shape[-1]} samples.")
+        order = y.argsort(stable=True)
+        signals, back = super().embed(x).detach()[order].double(), order.argsort()
 
-        def candidate(tau: int, masks: Tensor) -> Tensor:
-            moments, means = delayed.at(tau)
-            return log_variances(self._solve([moments], y[order], masks[:, order]), moments, means)[:, back]
+        def features(delayed: DelayedMoments, tau: int, masks: Tensor) -> Tensor:
+            moments, means, factors = delayed.at(tau)
+            filters = self._solve([moments], y[order], masks[:, order], factors)
+            return log_variances(filters, moments, means)[:, back].double()
 
-        candidates = [partial(candidate, tau) for tau in self.taus if tau <= x.shape[-1] // 2]
-        if len(candidates) == 1:
-            return candidates, torch.zeros(len(train), dtype=torch.long, device=y.device)
+        def candidates(delayed: DelayedMoments) -> list[Any]:
+            return [partial(features, delayed, tau) for tau in self.taus if tau <= x.shape[-1] // 2]
+
+        if len(exact := candidates(DelayedMoments(signals))) == 1:
+            return exact, torch.zeros(len(train), dtype=torch.long, device=y.device)
         shared = sibling_folds(train, self.n_folds) if self.share_folds else None
         folds = shared or inner_folds(y, train, groups, self.n_folds)
-        return candidates, nested_accuracy(candidates, LDA(self.n_classes), y, folds, groups).argmax(-1)
+        accuracy = partial(nested_accuracy, head=LDA(self.n_classes), y=y, folds=folds, groups=groups)
+        # Shrinkage is the one step that whitening the channels would change.
+        if self.share_folds and self.n_bands == 1 and not self.shrinkage:
+            with suppress(IllConditioned):
+                return exact, accuracy(candidates(DelayedMoments.whitened(signals))).argmax(-1)
+        return exact, accuracy(exact).argmax(-1)
