@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Sequence
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from mibci.report.style import Plot, house_style
 from mibci.report.tables import Table
 from mibci.runs.comparison import Comparison
 from mibci.runs.folder import Run
+from mibci.runs.workers import count_workers, in_workers, start_method
 
 
 class Section(NamedTuple):
@@ -25,20 +27,46 @@ class Section(NamedTuple):
     notes: Sequence[str] = ()
 
 
+def _save(plot: Plot, folder: Path) -> bytes:
+    """As PNG, and as the SVG that it returns."""
+    assert plot.figure is not None
+    with atomic((folder / plot.name).with_suffix(".png")) as temporary:
+        plot.figure.savefig(temporary, dpi=130, pil_kwargs={"compress_level": 3})
+    plot.figure.set_layout_engine(None)  # the layout stands now; with any engine, a figure is drawn twice
+    with atomic((folder / plot.name).with_suffix(".svg")) as temporary:
+        plot.figure.savefig(temporary, metadata={"Date": None, "Creator": None, "Type": None, "Format": None})
+        return temporary.read_bytes()
+
+
+def _save_in_workers(plots: Sequence[Plot], folder: Path, workers: int | str) -> dict[str, bytes]:
+    """By name, those that could be saved. Only a fork has the figures without copying them."""
+    drawn = {plot.name: plot for plot in plots if plot.figure is not None}
+    if (count := count_workers(workers, len(drawn), 1)) < 2 or start_method(1) != "fork":
+        return {}
+
+    def attempt(name: str) -> bytes | None:
+        with suppress(Exception):  # it is tried again in the main process, which reports the cause
+            return _save(drawn[name], folder)
+        return None
+
+    with closing(in_workers(attempt, list(drawn)[::-1], count, "fork")) as saved:  # type: ignore[type-var]
+        return {name: svg for name, svg in saved if isinstance(svg, bytes)}
+
+
 def write_page(
-    path: Path, title: str, answer: Sequence[str], warnings: Sequence[str], sections: Sequence[Section]
+    path: Path,
+    title: str,
+    answer: Sequence[str],
+    warnings: Sequence[str],
+    sections: Sequence[Section],
+    workers: int | str = 1,
 ) -> Path:
     """Call it within `house_style`. The figures go beside the page too, into `figures/`."""
+    folder = path.parent / "figures"
+    saved = _save_in_workers([plot for section in sections for plot in section.plots], folder, workers)
 
     def image(plot: Plot) -> str:
-        assert plot.figure is not None
-        target = path.parent / "figures" / plot.name
-        with atomic(target.with_suffix(".png")) as temporary:
-            plot.figure.savefig(temporary, dpi=130, pil_kwargs={"compress_level": 3})
-        plot.figure.set_layout_engine("none")  # the layout stands now, and solving it is half of the cost
-        with atomic(target.with_suffix(".svg")) as temporary:
-            plot.figure.savefig(temporary, metadata={"Date": None, "Creator": None, "Type": None, "Format": None})
-            return "data:image/svg+xml;base64," + base64.b64encode(temporary.read_bytes()).decode()
+        return "data:image/svg+xml;base64," + base64.b64encode(saved.get(plot.name) or _save(plot, folder)).decode()
 
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
@@ -104,4 +132,5 @@ def write_report(runs: Sequence[Run], folder: Path, condition: str | None = None
             [*answer, *tables.transfer_sentences(best), *verdict_sentences(best)],
             warnings,
             sections,
+            best.config["workers"],
         )

@@ -62,14 +62,14 @@ def placement_warnings(run: Run) -> list[str]:
     return [f"{', '.join(names)}: {warning}" for warning, names in concerned.items()]
 
 
-def _image(positions: np.ndarray, values: Sequence[float]) -> np.ndarray:
-    """Interpolated near the electrodes, and blank where there are none."""
+def _images(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(maps, channels) -> (maps, y, x): interpolated near the electrodes, and blank where there are none."""
     from scipy.interpolate import RBFInterpolator
 
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, _PIXELS)] * 2), -1).reshape(-1, 2)
-    image = RBFInterpolator(positions, values, kernel="linear", smoothing=1e-9)(grid)
+    images = RBFInterpolator(positions, values.T, kernel="linear", smoothing=1e-9)(grid).T
     covered = (np.linalg.norm(grid[:, None] - positions, axis=-1).min(1) < 0.35) & (np.hypot(*grid.T) <= 1)
-    return np.where(covered, image, np.nan).reshape(_PIXELS, _PIXELS)
+    return np.where(covered, images, np.nan).reshape(-1, _PIXELS, _PIXELS)
 
 
 def _draw(results: dict[str, Any], kind: str) -> Figure:
@@ -83,9 +83,9 @@ def _draw(results: dict[str, Any], kind: str) -> Figure:
     angles = np.linspace(0, 2 * np.pi, 48)
     for row, (name, entries) in enumerate(rows.items()):
         known, positions = flat_positions(results[name]["channels"])
-        for column, entry in enumerate(entries):
+        images = _images(positions, np.array([entry[kind] for entry in entries])[:, known])
+        for column, (entry, image) in enumerate(zip(entries, images, strict=True)):
             x, y = 2.3 * (column + row % across * per_subject), -3.0 * (row // across)
-            image = _image(positions, np.array(entry[kind])[known])
             extent = (x - 1, x + 1, y - 1, y + 1)
             shown = axes.imshow(image, "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=extent, interpolation="none")
             outlines += [

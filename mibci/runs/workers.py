@@ -101,7 +101,11 @@ def _start(work: Callable[[str], Any], method: str) -> tuple[Any, Any]:
 
 
 def in_workers(
-    work: Callable[[str], Any], names: Sequence[str], count: int, method: str, started: Callable[[str], None]
+    work: Callable[[str], Any],
+    names: Sequence[str],
+    count: int,
+    method: str,
+    started: Callable[[str], None] = lambda name: None,
 ) -> Iterator[tuple[str, Any]]:
     """Each name with `work(name)` as it finishes, or with a sentence if its worker died. No worker outlives this."""
     waiting, processes = list(reversed(names)), {}
