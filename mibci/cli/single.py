@@ -5,16 +5,15 @@ from pathlib import Path
 from mibci.cli.terminal import progress_bar, say, show_table, warn
 from mibci.core.settings.run import Settings
 from mibci.core.stopping import resumable
-from mibci.report import tables
-from mibci.report.advice import verdict_sentences
 from mibci.runs.folder import Run
+from mibci.runs.read_ahead import reading_ahead
 
 
 def train_and_show(settings: Settings, folder: Path) -> int:
-    with resumable(folder), progress_bar() as progress:
+    with resumable(folder), reading_ahead(settings, folder) as source, progress_bar() as progress:
         from mibci.runs.job import run_job
 
-        run = run_job(settings, folder, progress)
+        run = run_job(settings, folder, progress, source())
     show_run(run)
     files = ["results.csv", "predictions.csv", "<subject>/model.ckpt"]
     if any((folder / name / "decoder.pt").exists() for name in run.subjects):
@@ -29,6 +28,9 @@ def train_and_show(settings: Settings, folder: Path) -> int:
 
 
 def show_run(run: Run) -> None:
+    from mibci.report import tables  # with SciPy, which must not hold up the reading
+    from mibci.report.advice import verdict_sentences
+
     say("", tables.run_title(run), style="bold")
     show_table(*tables.accuracy_table(run))
     if tables.has_paper_details(run):

@@ -3,9 +3,7 @@
 import math
 import multiprocessing
 import os
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -13,6 +11,8 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+from mibci.core.processes import tie_to_parent
 
 _CGROUP = Path("/sys/fs/cgroup")
 _WORKER_BYTES = 2**30  # a subject of an hour at 5 kHz stays below this
@@ -69,19 +69,10 @@ def start_method(threads: int) -> str:
 
 
 def _serve(work: Callable[[str], Any], connection: Any) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C too, and ends its workers
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    tie_to_parent()
     with suppress(EOFError):
         while True:
             connection.send(work(connection.recv()))
-
-
-def _end_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)
 
 
 def _start(work: Callable[[str], Any], method: str) -> tuple[Any, Any]:

@@ -4,8 +4,6 @@ import json
 import multiprocessing
 import os
 import shutil
-import signal
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
@@ -13,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mibci.core.errors import MibciError
+from mibci.core.processes import tie_to_parent
 from mibci.decoding.exported import open_decoder, save_decoder
 
 _UNSCORED = {
@@ -69,20 +68,13 @@ def _work_folder(folder: Path) -> Path:
 
 
 def _work(pipe: Connection, *arguments: Any) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group, and is the session's to handle
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    tie_to_parent()
     with suppress(AttributeError, OSError):
         os.nice(5)
     try:
         pipe.send(train_and_keep(*arguments))
     except Exception as error:
         pipe.send(str(error) if isinstance(error, MibciError) else f"{type(error).__name__}: {error}")
-
-
-def _end_with_parent() -> None:
-    if (parent := multiprocessing.parent_process()) is not None:
-        parent.join()
-        os._exit(1)
 
 
 class Training:

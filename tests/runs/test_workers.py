@@ -1,11 +1,16 @@
 import os
+import pickle
+import shutil
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from mibci.cli.main import main
 from mibci.core.cache import cache_folder, entries
+from mibci.io.read import read_recording
 from mibci.runs import workers
 from tests.helpers import SMALL_COHORT, loaded, on_files, probabilities, python, train
 
@@ -64,3 +69,38 @@ def test_the_cache_drops_the_least_recently_used(study, tmp_path, monkeypatch, c
     assert len(entries()) == 4 and first & {entry.path for entry in entries()} == used
     assert main(["cache", "--clear"]) == 0 and "Removed 4 recordings" in capsys.readouterr().out
     assert [path.name for path in cache_folder().iterdir()] == [".another-runs.npz"]
+
+
+READ_AHEAD = """
+import multiprocessing, pickle, sys
+from pathlib import Path
+from mibci.runs.config import load_settings
+from mibci.runs.read_ahead import reading_ahead
+
+with reading_ahead(load_settings(sys.argv[1:]), Path("out")) as finish:
+    multiprocessing.active_children()[0].join()
+    source = finish()
+    for path in Path("sub-01").iterdir():
+        path.write_text(path.name)
+    for run in source.runs("sub-01"):
+        try:
+            recording = run.open()
+            Path(recording.name + ".pickle").write_bytes(pickle.dumps(recording))
+        except Exception:
+            print("not read ahead")
+print("torch" in sys.modules)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there are workers forked")
+@pytest.mark.parametrize(("word", "count"), [("seed=0", 3), ("evaluation.conditions=[calibCV]", 2)])
+def test_files_are_read_without_torch_up_to_a_damaged_one_and_no_online_file_needlessly(word, count, study):
+    shutil.copytree(study, "sub-01")
+    Path("sub-01/run-4.fif").write_text("damaged")
+    printed = python(READ_AHEAD, "model=csp", "workers=2", *on_files("sub-01"), word)
+    assert printed == "not read ahead\n" * (4 - count) + "False\n"
+    for number in range(1, count + 1):
+        ahead = pickle.loads(Path(f"run-{number}.fif.pickle").read_bytes())
+        expected = read_recording(study / f"run-{number}.fif")
+        assert ahead.markers == expected.markers and ahead.fingerprint == expected.fingerprint
+        np.testing.assert_array_equal(ahead.read(5, ahead.n_samples), expected.read(5, expected.n_samples))
