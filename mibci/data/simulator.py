@@ -57,8 +57,10 @@ def head(n_channels: int, seed: int, subject: int, n_sessions: int) -> tuple[lis
 def _noise(rng: np.random.Generator, rows: int, n: int, spectrum: np.ndarray) -> np.ndarray:
     """(rows, n) of unit variance, with the amplitude `spectrum` at the frequencies of `rfftfreq`."""
     white = rng.standard_normal((rows, 2 * len(spectrum)), dtype=np.float32).view(np.complex64)
-    signal = fft.irfft(white * spectrum.astype(np.float32), n)
-    return signal / signal.std()
+    white *= spectrum.astype(np.float32)
+    signal = fft.irfft(white, n)
+    signal /= signal.std()
+    return signal
 
 
 def brain_rhythms(
