@@ -80,7 +80,7 @@ def as_hydra_override(argument: str) -> str:
     return f"{key}=" + re.sub(r"""'[^']*'|"[^"]*"|(?:[^\[\]{},:]|(?<=[^\[\]{},:])\[[^\[\],]*\])+""", element, value)
 
 
-def explain(error: Exception, overrides: Sequence[str], config_dir: Path | None = None) -> MibciError:
+def explain(error: Exception) -> MibciError:
     """One of Hydra's errors as a plain message."""
     text = str(error).strip()
     if isinstance(error, yaml.YAMLError):
@@ -135,7 +135,7 @@ def compose_config(
         with own_hydra(), initialize_config_dir(str(conf_folder()), version_base="1.3"):
             return compose(name, [*map(as_hydra_override, overrides), *search_path(config_dir)], with_hydra)
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-        raise explain(error, overrides, config_dir) from error
+        raise explain(error) from error
 
 
 def to_settings(composed: DictConfig) -> Settings:
@@ -143,7 +143,7 @@ def to_settings(composed: DictConfig) -> Settings:
     try:
         config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
-        raise explain(error, []) from error
+        raise explain(error) from error
     data = config["data"]
     if "experiment" in config or "model" in config["model"]:
         raise MibciError(
@@ -217,7 +217,7 @@ def repeat_settings(path: Path, overrides: Sequence[str], config_dir: Path | Non
         try:
             override = OverridesParser.create().parse_override(as_hydra_override(argument))
         except HydraException as error:
-            raise explain(error, []) from error
+            raise explain(error) from error
         *parents, last = override.key_or_group.split(".")
         node: Any = config
         for parent in parents:

@@ -168,7 +168,7 @@ def load_session(overrides: Sequence[str], config_dir: Path | None = None) -> Se
     try:
         values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
-        raise explain(error, []) from error
+        raise explain(error) from error
     session, source, output, task = (values.pop(section) for section in _SECTIONS)
     check_choice("source.name", source.get("name"), _SOURCES)
     _refuse_other_sources_keys(source)

@@ -130,7 +130,7 @@ def _launch(overrides: Sequence[str], folder: Path, config_dir: Path | None) -> 
             sys.argv += [*words, *_fit_search(overrides, folder, config_dir)]
             hydra.main(str(conf_folder()), "config", version_base="1.3")(job)()
     except (HydraException, OmegaConfBaseException) as error:
-        raise explain(error, overrides, config_dir) from error
+        raise explain(error) from error
     except ValueError as error:
         if "No trials are completed" not in str(error):  # how Optuna says that every job was lost
             raise
