@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -129,12 +130,23 @@ class Recording:
 
     def pieces(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each offset with its samples, 16 MB at a time."""
+        for start, stop in self._bounds():
+            yield start, self.read(start, stop)
+
+    def _bounds(self) -> list[tuple[int, int]]:
         length = max(1, _PIECE_VALUES // (self.n_segments * len(self.ch_names)))
-        for start in range(0, self.n_samples, length):
-            yield start, self.read(start, min(start + length, self.n_samples))
+        return [(start, min(start + length, self.n_samples)) for start in range(0, self.n_samples, length)]
+
+    def load(self) -> None:
+        """Keep the samples in memory as `pieces` reads them. It then needs its files no more, and can be pickled."""
+        self.source = partial(_cut, np.concatenate([self._stored(*bounds) for bounds in self._bounds()], 2))
 
     def marker_counts(self) -> Counter[str]:
         return Counter(marker.text for marker in self.markers)
+
+
+def _cut(samples: np.ndarray, start: int, stop: int) -> np.ndarray:
+    return samples[:, :, start:stop]
 
 
 def from_array(name: str, data: np.ndarray, sfreq: float, ch_names: list[str] | None, **details: Any) -> Recording:
@@ -146,7 +158,7 @@ def from_array(name: str, data: np.ndarray, sfreq: float, ch_names: list[str] | 
         sfreq=float(sfreq),
         ch_names=names,
         n_samples=data.shape[2],
-        source=lambda start, stop: data[:, :, start:stop],
+        source=partial(_cut, data),
         n_segments=len(data),
         **details,
     )

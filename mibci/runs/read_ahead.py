@@ -1,6 +1,5 @@
 """Reading a run's first recordings on another core while torch imports, which takes seconds."""
 
-import copy
 import multiprocessing
 import os
 import pickle
@@ -10,8 +9,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-
-import numpy as np
 
 from mibci.core.processes import tie_to_parent
 from mibci.core.settings.run import Settings
@@ -52,10 +49,6 @@ class _PartlyRead(Source):
         return recording
 
 
-def _cut(samples: np.ndarray, start: int, stop: int) -> np.ndarray:
-    return samples[:, :, start:stop]
-
-
 def _read(settings: Settings, folder: Path, memory: int) -> None:
     """Ends at the first problem, which the run itself then meets and reports."""
     tie_to_parent()
@@ -71,10 +64,10 @@ def _read(settings: Settings, folder: Path, memory: int) -> None:
             for number, run in enumerate(source.runs(subject)):
                 if not (with_online or run.session == CALIBRATION):
                     continue
-                recording = copy.copy(run.open())
+                recording = run.open()
                 if file.tell() + 8 * recording.n_segments * len(recording.ch_names) * recording.n_samples > _MOST_BYTES:
                     return
-                recording.source = partial(_cut, recording.source(0, recording.n_samples))
+                recording.load()
                 name, content = os.fsencode(subject), pickle.dumps(recording, protocol=5)
                 file.writelines([_HEADER.pack(len(name), number, len(content)), name, content])
                 file.flush()
