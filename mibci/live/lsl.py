@@ -31,7 +31,7 @@ _CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.c
 def _silence_library() -> None:
     """liblsl logs to the terminal unless its configuration says otherwise. The user's other settings are kept."""
     paths = (Path(name).expanduser() for name in (os.environ.get("LSLAPICFG"), *_CONFIG_FILES) if name)
-    content = next((path.read_text() for path in paths if path.is_file()), "")
+    content = next((path.read_text("utf-8", errors="replace") for path in paths if path.is_file()), "")
     if not re.search(r"^\[log\]", content, re.MULTILINE):
         with suppress(NotImplementedError):  # an older liblsl
             pylsl.set_config_content(f"{content}\n[log]\nlevel = -3\n")
