@@ -5,6 +5,7 @@ import os
 import pickle
 import struct
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -73,6 +74,13 @@ def _read(settings: Settings, folder: Path, memory: int) -> None:
                 file.flush()
 
 
+def _nameless_file() -> int:
+    if hasattr(os, "memfd_create"):
+        return os.memfd_create("recordings")
+    with tempfile.TemporaryFile() as file:  # conda's Python is built without that call
+        return os.dup(file.fileno())
+
+
 @contextmanager
 def reading_ahead(settings: Settings, folder: Path) -> Iterator[Callable[[], Source | None]]:
     """Yields a function that ends the reading without waiting, and gives the run's source; None where none was read.
@@ -80,10 +88,10 @@ def reading_ahead(settings: Settings, folder: Path) -> Iterator[Callable[[], Sou
     It needs a spare core and workers that are forked, which inherit what was read.
     """
     spare = count_workers(settings.workers, 2, settings.threads) > 1 and start_method(settings.threads) == "fork"
-    if not spare or "torch" in sys.modules or not hasattr(os, "memfd_create"):
+    if not spare or "torch" in sys.modules:
         yield lambda: None
         return
-    memory = os.memfd_create("recordings")
+    memory = _nameless_file()
     reader = multiprocessing.get_context("fork").Process(target=_read, args=(settings, folder, memory), daemon=True)
     reader.start()
 

@@ -78,7 +78,8 @@ from mibci.runs.config import load_settings
 from mibci.runs.read_ahead import reading_ahead
 
 with reading_ahead(load_settings(sys.argv[1:]), Path("out")) as finish:
-    multiprocessing.active_children()[0].join()
+    for reader in multiprocessing.active_children():
+        reader.join()
     source = finish()
     for path in Path("sub-01").iterdir():
         path.write_text(path.name)
@@ -94,10 +95,11 @@ print("torch" in sys.modules)
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there are workers forked")
 @pytest.mark.parametrize(("word", "count"), [("seed=0", 3), ("evaluation.conditions=[calibCV]", 2)])
-def test_files_are_read_without_torch_up_to_a_damaged_one_and_no_online_file_needlessly(word, count, study):
+@pytest.mark.parametrize("before", ["", "import os; vars(os).pop('memfd_create', None)"], ids=["memory", "file"])
+def test_files_are_read_without_torch_up_to_a_damaged_one_and_no_online_file_needlessly(before, word, count, study):
     shutil.copytree(study, "sub-01")
     Path("sub-01/run-4.fif").write_text("damaged")
-    printed = python(READ_AHEAD, "model=csp", "workers=2", *on_files("sub-01"), word)
+    printed = python(before + READ_AHEAD, "model=csp", "workers=2", *on_files("sub-01"), word)
     assert printed == "not read ahead\n" * (4 - count) + "False\n"
     for number in range(1, count + 1):
         ahead = pickle.loads(Path(f"run-{number}.fif.pickle").read_bytes())
