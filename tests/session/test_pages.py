@@ -67,6 +67,23 @@ def test_the_participants_page_learns_only_the_view_and_commands_nothing(pages):
     assert until(pages.acts) == [Act("from operator")]
 
 
+def test_a_page_gets_the_last_view_and_is_told_not_to_reconnect():
+    pages = Pages(0)
+    pages.show({"scene": "blank"})
+
+    async def visit():
+        address = f"{pages.address('participant')}/socket"
+        async with aiohttp.ClientSession() as client, client.ws_connect(address) as link:
+            await link.receive_str(timeout=60)
+            pages.show({"scene": "goodbye"})
+            closed = asyncio.get_running_loop().run_in_executor(None, pages.close)
+            last, end = await link.receive(timeout=60), await link.receive(timeout=60)
+            await closed
+            return last.json()["view"], end.data
+
+    assert asyncio.run(visit()) == ({"scene": "goodbye"}, 4000)
+
+
 @pytest.fixture(scope="module")
 def browser():
     if (chromium := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
