@@ -1,6 +1,10 @@
 """The rules of docs/architecture.md, checked on the source."""
 
 import ast
+import re
+import sys
+import tomllib
+from importlib.metadata import packages_distributions
 
 import pytest
 
@@ -37,3 +41,18 @@ def test_a_part_imports_only_what_it_may(part):
     assert not [
         (file, name) for file, name in imports_of(part) for bad in forbidden if f"{name}.".startswith(f"{bad}.")
     ]
+
+
+def test_each_imported_package_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    lines = project["dependencies"] + [
+        line for extra, more in project["optional-dependencies"].items() if extra != "dev" for line in more
+    ]
+    declared = {re.match(r"[\w-]+", line)[0] for line in lines}
+    imported = {name.partition(".")[0] for part in ORDER for _, name in imports_of(part)}
+    providers = packages_distributions()
+    assert not {
+        name
+        for name in imported - sys.stdlib_module_names - {"mibci"}
+        if declared.isdisjoint(provider.lower().replace("_", "-") for provider in providers.get(name, [name]))
+    }
