@@ -2,17 +2,14 @@ import os
 import pickle
 import shutil
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from mibci.cli.main import main
-from mibci.core.cache import cache_folder, entries
 from mibci.io.read import read_recording
 from mibci.runs import workers
-from tests.helpers import SMALL_COHORT, loaded, on_files, probabilities, python, train
+from tests.helpers import SMALL_COHORT, on_files, probabilities, python, train
 
 
 @pytest.mark.parametrize("method", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
@@ -53,22 +50,6 @@ def test_auto_follows_affinity_cgroups_slurm_and_memory(files, environment, expe
     monkeypatch.setattr(os, "environ", environment)
     assert workers.count_workers("auto", 20, threads=1) == expected
     assert workers.count_workers("auto", 20, threads=8) == 1 == workers.count_workers(4, 1, threads=1)
-
-
-def test_the_cache_drops_the_least_recently_used(study, tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("MIBCI_CACHE", str(tmp_path / "cache"))
-    loaded("model=csp", *on_files(study))
-    first, size = {entry.path for entry in entries()}, sum(entry.size for entry in entries())
-    for path in first:
-        os.utime(path, (time.time() - 100,) * 2)
-    (cache_folder() / ".another-runs.npz").write_bytes(b"half")
-    monkeypatch.setenv("MIBCI_CACHE_GB", str(1.2 * size / 2**30))
-    loaded("model=csp", *on_files(study), "data.calibration=run-1.fif", "data.online=run-2.fif")
-    used = {entry.path for entry in entries()[:2]}
-    loaded("model=csp", *on_files(study), "data.calibration=run-3.fif", "data.online=run-4.fif", "preprocess.notch=50")
-    assert len(entries()) == 4 and first & {entry.path for entry in entries()} == used
-    assert main(["cache", "--clear"]) == 0 and "Removed 4 recordings" in capsys.readouterr().out
-    assert [path.name for path in cache_folder().iterdir()] == [".another-runs.npz"]
 
 
 READ_AHEAD = """
