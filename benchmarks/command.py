@@ -51,6 +51,8 @@ def start() -> None:
         "`train preprocess.bnad=1`": ["train", "preprocess.bnad=1"],
         "`train model=csp model.n_filter=1`": ["train", "model=csp", "model.n_filter=1"],
         "`inspect` on an EDF file": ["inspect", recording],
+        "`inspect` on a CSV file": ["inspect", data_folder() / "formats" / "label-per-sample.csv"],
+        "`inspect` on an XDF file": ["inspect", data_folder() / "formats" / "labrecorder-1.xdf"],
     }
     code = "import sys; from mibci.cli.main import main; main(sys.argv[1:])"
     seconds = {name: min(measure("-c", code, *words)[0] for _ in range(3)) for name, words in commands.items()}

@@ -146,6 +146,7 @@ def test_each_part_imports_only_what_it_may():
 def test_a_run_imports_only_what_it_needs(study):
     code = "import sys\nfrom mibci.cli.main import main\nmain(sys.argv[1:])\n"
     code += "print(sorted({'hydra', 'torch', 'lightning', 'sklearn', 'matplotlib'} & set(sys.modules)))"
+    assert python(code, "inspect", study).endswith("[]\n")
     assert python(code, "train", "preprocess.bnad=1").endswith("[]\n")
     assert python(code, "train", "model=csp", "model.n_filter=1").endswith("['hydra']\n")
     assert python(code, "train", "model=csp", "report=false", *on_files(study)).endswith("['hydra', 'torch']\n")
