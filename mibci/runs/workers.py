@@ -1,5 +1,6 @@
 """Running subjects in processes. Each worker takes one at a time, so its death costs that subject alone."""
 
+import gc
 import math
 import multiprocessing
 import os
@@ -70,6 +71,7 @@ def start_method(threads: int) -> str:
 
 def _serve(work: Callable[[str], Any], connection: Any) -> None:
     tie_to_parent()
+    gc.freeze()  # to walk what a fork inherited would copy every page of it
     with suppress(EOFError):
         while True:
             connection.send(work(connection.recv()))
