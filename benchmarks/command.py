@@ -68,7 +68,7 @@ def script() -> None:
         "the same with `workers=1`": lambda: measure_training(*ours, "report=false", "workers=1"),
         "`train model=csp`": lambda: measure_training(*ours),
     }
-    rounds = [[work() for work in contenders.values()] for _ in range(2)]  # in turns, so a slow spell falls on all
+    rounds = [[work() for work in contenders.values()] for _ in range(5)]  # in turns, so a slow spell falls on all
     best = [min(timings) for timings in zip(*rounds, strict=True)]
     rows = [
         [name, f"{s:.1f}", f"{best[0][0] / s:.2f}", f"{m:.0f}"] for name, (s, m) in zip(contenders, best, strict=True)
