@@ -14,6 +14,13 @@ from mibci.core.errors import MibciError
 from mibci.core.stopping import is_launchers_stop
 from mibci.core.storage import write_text
 from mibci.runs.folder import ERROR_FILE, UNFINISHED_FILE
+from mibci.runs.hydra_private import job_error
+
+
+def _ended(status: JobStatus, value: BaseException | None) -> JobReturn:
+    result = JobReturn(status=status)
+    result.return_value = value
+    return result
 
 
 def _lost(folder: Path, error: BaseException) -> JobReturn:
@@ -23,7 +30,7 @@ def _lost(folder: Path, error: BaseException) -> JobReturn:
     write_text(
         folder / ERROR_FILE, f"It did not end, perhaps for lack of time or memory; resume=true goes on. {reason}"
     )
-    return JobReturn(status=JobStatus.COMPLETED, _return_value=None)
+    return _ended(JobStatus.COMPLETED, None)
 
 
 class _Submitted:
@@ -43,7 +50,7 @@ class _Submitted:
         except Exception as error:
             if not is_launchers_stop(error):
                 raise
-            return [JobReturn(status=JobStatus.FAILED, _return_value=error)]
+            return [_ended(JobStatus.FAILED, error)]
 
 
 def _launch_submitit(launch: Any, jobs: Sequence[Any], first: int) -> list[JobReturn]:
@@ -70,7 +77,7 @@ def _launch_pool(launch: Any, jobs: Sequence[Any], first: int) -> list[JobReturn
         return list(launch(jobs, initial_job_idx=first))
     except BrokenProcessPool as error:
         if len(jobs) == 1:
-            return [JobReturn(status=JobStatus.FAILED, _return_value=error)]
+            return [_ended(JobStatus.FAILED, error)]
     half = len(jobs) // 2
     return _launch_pool(launch, jobs[:half], first) + _launch_pool(launch, jobs[half:], first + half)
 
@@ -82,7 +89,7 @@ class _Guarded:
 
     def launch(self, job_overrides: Sequence[Any], initial_job_idx: int) -> list[JobReturn]:
         return [
-            _lost(self.folder / str(number), result._return_value) if result.status == JobStatus.FAILED else result
+            _lost(self.folder / str(number), job_error(result)) if result.status == JobStatus.FAILED else result
             for number, result in enumerate(self.run(list(job_overrides), initial_job_idx), initial_job_idx)
         ]
 

@@ -39,6 +39,7 @@ from mibci.runs.config import (
     to_settings,
 )
 from mibci.runs.folder import ERROR_FILE, Run, choose_folder, read_run
+from mibci.runs.hydra_private import search_space
 from mibci.runs.launchers import guarded_launchers
 
 
@@ -97,13 +98,10 @@ def _fit_search(overrides: Sequence[str], folder: Path, config_dir: Path | None)
     sweeper = compose_config(fixed, config_dir, with_hydra=True).hydra.sweeper
     if "n_trials" not in sweeper:
         return []
-    from hydra_plugins.hydra_optuna_sweeper._impl import create_params_from_overrides
-
     from mibci.runs.sampler import FreshTPE, space_size
 
     FreshTPE.folder = folder
-    space, given = create_params_from_overrides([*(f"{k}={v}" for k, v in (sweeper.params or {}).items()), *words])
-    size = space_size(distribution for name, distribution in space.items() if name not in given)
+    size = space_size(search_space([*(f"{k}={v}" for k, v in (sweeper.params or {}).items()), *words]))
     return [f"hydra.sweeper.n_trials={min(size, sweeper.n_trials)}"]
 
 
