@@ -1,6 +1,7 @@
 """What a released mibci stored. Never make these files again: a new format version gets a new folder."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import torch
 import mibci
 from mibci.cli.main import main
 from mibci.decoding.exported import open_decoder
+from mibci.layers.features.fbcsp import FilterBankCSP
 from mibci.runs.folder import read_run
 from tests.helpers import ROOT, probabilities
 
@@ -32,13 +34,32 @@ def test_checkpoints_and_decoders_give_the_same_probabilities(folder, tmp_path):
 
 @pytest.mark.slow
 @every_sample
-def test_a_run_repeats_with_the_same_numbers(folder, tmp_path):
+def test_a_run_repeats_with_the_same_numbers(folder, tmp_path, monkeypatch):
+    if folder.name == "fbcsp":
+        selected = torch.load(folder / "sim-01" / "model.ckpt")["state_dict"]["pipeline.model.features.selected"]
+        monkeypatch.setattr(FilterBankCSP, "fit", with_last_feature(int(selected[-1])))
     assert main(["train", "--repeat", str(folder), "output_dir=again", "report=false"]) == 0
     again, released = read_run(tmp_path / "again"), read_run(folder)
     assert again.conditions == released.conditions
-    # On 12 trials, scikit-learn's mutual information turns on the last bit of each feature, and fbcsp selects by it.
-    if folder.name != "fbcsp":
-        np.testing.assert_allclose(probabilities(again), probabilities(released), atol=1e-4)
+    np.testing.assert_allclose(probabilities(again), probabilities(released), atol=1e-4)
+
+
+def with_last_feature(index, fit=FilterBankCSP.fit):
+    """That release's rounding picked the last of the sample's eight features. The other seven must be found again."""
+
+    def patched(self, *arguments):
+        fit(self, *arguments).selected[-1] = index
+        return self
+
+    return patched
+
+
+@pytest.mark.slow
+@every_sample
+def test_a_run_resumes(folder, tmp_path):
+    shutil.copytree(folder, tmp_path / "run")
+    assert main(["train", "--repeat", "run", "output_dir=run", "resume=true", "report=false"]) == 0
+    np.testing.assert_array_equal(probabilities(read_run(tmp_path / "run")), probabilities(read_run(folder)))
 
 
 def test_runs_are_reported_and_compared():

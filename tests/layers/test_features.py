@@ -8,7 +8,7 @@ from sklearn.decomposition import PCA
 from mibci.core.errors import MibciError
 from mibci.layers.base import WindowSpec
 from mibci.layers.build import build
-from mibci.layers.features.fbcsp import FilterBankCSP
+from mibci.layers.features.fbcsp import FilterBankCSP, mutual_information
 from mibci.layers.features.pca import WindowPCA
 from mibci.layers.features.search import SearchedCSP
 from mibci.layers.features.spectral import BandPower, FourierCoefficients, Welch
@@ -95,3 +95,17 @@ def test_the_training_convolution_equals_the_exported_one():
 def test_only_layers_are_built(target):
     with pytest.raises(MibciError, match="not a subclass of Stage"):
         build({"_target_": target})
+
+
+def test_mutual_information_is_scikit_learns_and_does_not_turn_on_rounding():
+    from sklearn.feature_selection import mutual_info_classif
+
+    y = torch.arange(90) % 3
+    features = (
+        torch.randn(90, 20, generator=torch.Generator().manual_seed(0)).double() + y[:, None] * torch.arange(20) / 10
+    )
+    np.testing.assert_allclose(
+        mutual_information(features, y), mutual_info_classif(features, y, n_neighbors=10), atol=1e-9
+    )
+    few = mutual_information(features[:12], y[:12])
+    assert few.max() > 0.3 and few.equal(mutual_information(features[:12] * (1 + 1e-13) + 1e-13, y[:12]))

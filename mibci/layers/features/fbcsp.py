@@ -10,6 +10,8 @@ from mibci.core.errors import check_number
 from mibci.layers.base import Features
 from mibci.layers.features.csp import CSP
 
+_NEIGHBOURS = 10
+
 
 class _Select(nn.Module):
     indices: Tensor
@@ -49,7 +51,23 @@ class FilterBankCSP(Features):
         return filters, nn.Sequential(rest, _Select(self.selected))
 
     def _most_informative(self, features: Tensor, y: Tensor) -> Tensor:
-        from sklearn.feature_selection import mutual_info_classif
+        return mutual_information(features, y).argsort(descending=True, stable=True)[: self.n_features]
 
-        information = mutual_info_classif(features.cpu().numpy(), y.cpu().numpy(), n_neighbors=10, random_state=0)
-        return torch.as_tensor(information, device=y.device).argsort(descending=True, stable=True)[: self.n_features]
+
+def mutual_information(features: Tensor, y: Tensor) -> Tensor:
+    """(trials, n) -> (n,) in nats, by nearest neighbours (Ross 2014).
+
+    scikit-learn's is the same, but on about 20 trials a class or fewer it computes one distance in two ways, and
+    whether a neighbour counts then turns on the last bit.
+    """
+    sizes = y.bincount()[y]
+    features, y, sizes = features[sizes > 1], y[sizes > 1], sizes[sizes > 1]
+    neighbours = (sizes - 1).clamp_max(_NEIGHBOURS)
+    estimates = []
+    for values in features.T:
+        distances = (values[:, None] - values).abs()
+        nearest = distances.where(y[:, None] == y, torch.inf).topk(int(neighbours.max()) + 1, largest=False).values
+        closer = (distances < nearest.gather(1, neighbours[:, None])).sum(1).clamp_min(1)
+        estimates.append(-closer.sort().values.double().digamma().mean())
+    constant = features.new_tensor(len(y)).digamma() + (neighbours.double().digamma() - sizes.double().digamma()).mean()
+    return (torch.stack(estimates) + constant).clamp_min(0)
