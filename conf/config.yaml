@@ -3,8 +3,8 @@ defaults:
   - declared
   - _self_
   - data: simulated
-  - trainer: default
   - logger: csv
+  - trainer: default
   - adapt: none
   - model: adaptive
   - experiment: none

@@ -2,8 +2,8 @@
 defaults:
   - declared
   - _self_
-  - trainer: default
   - logger: none
+  - trainer: default
   - adapt: none
   - model: adaptive
   - source: virtual

@@ -1,6 +1,7 @@
 """Writing files so that a crash never leaves half of one, and a name never becomes a formula."""
 
 import csv
+import io
 import json
 import re
 import uuid
@@ -56,8 +57,14 @@ def csv_cell(value: Any) -> Any:
     return value
 
 
+def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(csv_cell, columns))
+    writer.writerows([csv_cell(row.get(column)) for column in columns] for row in rows)
+    return text.getvalue()
+
+
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    with atomic(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(csv_cell, columns))
-        writer.writerows([csv_cell(row.get(column)) for column in columns] for row in rows)
+    with atomic(path) as temporary:
+        temporary.write_text(csv_text(columns, rows), encoding="utf-8", newline="")

@@ -51,6 +51,11 @@ def select_windows(blocks: list[Block], keep: np.ndarray, reason: str | None = N
     return [block.select(part, reason) for block, part in zip(blocks, parts, strict=True)]
 
 
+def by_session(blocks: list[Block]) -> dict[str, list[Block]]:
+    names = dict.fromkeys(block.session for block in blocks)
+    return {name: [block for block in blocks if block.session == name] for name in names}
+
+
 @dataclass(frozen=True)
 class WindowIndex:
     """The windows of several blocks as flat arrays. `groups` numbers the trials across blocks, in time order."""
@@ -62,7 +67,7 @@ class WindowIndex:
 
     @classmethod
     def of(cls, blocks: list[Block]) -> "WindowIndex":
-        rows = np.concatenate([block.windows for block in blocks])
+        rows = np.concatenate([np.empty(0, WINDOW), *(block.windows for block in blocks)])
         runs = np.repeat(np.arange(len(blocks)), [len(block.windows) for block in blocks])
         groups = np.unique(runs * (rows["trial"].max(initial=0) + 1) + rows["trial"], return_inverse=True)[1]
         return cls(blocks, rows, runs, groups)
@@ -76,20 +81,9 @@ class WindowIndex:
         return torch.as_tensor(self.labels, device=device), torch.as_tensor(self.groups, device=device)
 
     @property
-    def sessions(self) -> np.ndarray:
-        return np.array([block.session for block in self.blocks])[self.runs]
-
-    @property
     def seconds_since_cue(self) -> np.ndarray:
         rates = np.array([block.sfreq for block in self.blocks])[self.runs]
         return (self.rows["end_sample"] - self.rows["onset"]) / rates
-
-    @property
-    def ends_trial(self) -> np.ndarray:
-        """True for each trial's last window."""
-        last = np.zeros(len(self.groups), dtype=bool)
-        last[len(last) - 1 - np.unique(self.groups[::-1], return_index=True)[1]] = True
-        return last
 
 
 @dataclass
@@ -105,6 +99,7 @@ class Subject:
     calibration: list[Block]
     online: list[Block]
     notes: list[str]
+    simulated: bool = False
 
     @property
     def flat_channels(self) -> list[str]:

@@ -34,7 +34,9 @@ def subsamples(labels: np.ndarray, repeats: int, balance: bool, seed: int) -> np
 
 def first_subsample(blocks: list[Block], balance: bool, seed: int) -> list[Block]:
     """What a single fit trains on."""
-    return select_windows(blocks, subsamples(WindowIndex.of(blocks).labels, 1, True, seed)[0]) if balance else blocks
+    if not (balance and blocks):
+        return blocks
+    return select_windows(blocks, subsamples(WindowIndex.of(blocks).labels, 1, True, seed)[0])
 
 
 def make_folds(index: WindowIndex, n_classes: int, settings: Evaluation, seed: int) -> Folds:

@@ -42,20 +42,21 @@ class Pipeline(Stage):
 
     recipe: plain values only. `preprocess`, `model` and `adapt` as configured, with `preprocess.sfreq` filled in;
         `channels`, `classes`, `n_times`; `sfreq`, the rate to export for; `window` in seconds; `amplitude` in volts.
+    model: the recipe's model, if it is built already.
     """
 
     cleaning: Tensor  # (channels, channels): the reference, then ICA
     reduction: Tensor  # (components, channels)
     edges: Tensor  # (bands, 2) in Hz, NaN for an open end
 
-    def __init__(self, recipe: Mapping[str, Any]) -> None:
+    def __init__(self, recipe: Mapping[str, Any], model: Model | None = None) -> None:
         super().__init__()
         self.recipe = dict(recipe)
         self.preprocess = preprocess = parse(Preprocess, recipe["preprocess"], "preprocess.")
         self.adapt = adapt = parse(Adapt, recipe["adapt"], "adapt.")
         channels, bands, sfreq = recipe["channels"], preprocess.bands, recipe["preprocess"]["sfreq"]
         preprocess.check_rate(sfreq)
-        self.model = build_model(recipe["model"], adapt.supervised)
+        self.model = model or build_model(recipe["model"], adapt.supervised)
         self.picks = picks = self.model.features.pick_channels(channels) or list(range(len(channels)))
         components = min(preprocess.components or len(picks), len(picks))
         self.spec = WindowSpec(

@@ -18,9 +18,9 @@ def _balanced(hits: np.ndarray, labels: np.ndarray) -> float:
 
 def learning_curve(protocols: Protocols) -> dict[str, list[float]]:
     """`trials` of each class that trained, and the balanced `accuracy` on the same folds. It uses no online data."""
-    index, module, n_classes = WindowIndex.of(protocols.calibration), protocols.module, len(protocols.classes)
-    train, test = (masks[0] for masks in make_folds(index, n_classes, protocols.settings, module.seed))
-    rng, counted = np.random.default_rng([module.seed, 2]), test.any(0)
+    index, method, n_classes = WindowIndex.of(protocols.calibration), protocols.method, len(protocols.classes)
+    train, test = (masks[0] for masks in make_folds(index, n_classes, protocols.settings, method.seed))
+    rng, counted = np.random.default_rng([method.seed, 2]), test.any(0)
     by_class = [
         [rng.permutation(np.unique(index.groups[rows & (index.labels == label)])) for label in range(n_classes)]
         for rows in train
@@ -34,7 +34,7 @@ def learning_curve(protocols: Protocols) -> dict[str, list[float]]:
     predictions = []
     for size in sizes[:-1] if stride == 1 else sizes:
         masks = np.array([np.isin(index.groups, np.concatenate([each[:size] for each in fold])) for fold in by_class])
-        folds = module.cross_validate(protocols.calibration, masks & train)
+        folds = method.cross_validate(protocols.calibration, masks & train)
         predictions.append(decide((folds * test[..., None]).sum(0)))
     if stride == 1:
         predictions.append(protocols.calibration_cv.predicted[0])

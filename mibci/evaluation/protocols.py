@@ -1,4 +1,4 @@
-"""The conditions under which a model is scored. They work for any model, through the module that fits it."""
+"""The conditions under which a model is scored. They work for any model, through the method that fits it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ import numpy as np
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.evaluation import Evaluation
-from mibci.data.blocks import CALIBRATION, Block, WindowIndex
+from mibci.data.blocks import CALIBRATION, Block, WindowIndex, by_session, select_windows
 from mibci.data.splits import first_subsample, make_folds, subsamples
 from mibci.data.trials import REST
 from mibci.decoding.pipeline import Pipeline
@@ -40,13 +40,14 @@ class Scored:
 
 @dataclass
 class Protocols:
-    """others: loads the calibration blocks of all other subjects."""
+    """others: loads the other subjects' calibration. retrain: for a trained model, trains another on given blocks."""
 
-    module: ClosedForm
+    method: ClosedForm
     calibration: list[Block]
     online: list[Block]
     settings: Evaluation
     others: Callable[[], list[Block]]
+    retrain: Callable[[list[Block]], Pipeline] | None = None
     notes: list[str] = field(default_factory=list)
 
     def run(self, condition: str) -> list[Scored]:
@@ -54,16 +55,15 @@ class Protocols:
 
     @property
     def classes(self) -> tuple[str, ...]:
-        return self.module.pipeline.spec.classes
+        return self.method.pipeline.spec.classes
 
     @property
     def supervised(self) -> bool:
-        return self.module.pipeline.adapt.supervised is not None
+        return self.method.pipeline.adapt.supervised is not None
 
     @cached_property
     def sessions(self) -> dict[str, list[Block]]:
-        names = dict.fromkeys(block.session for block in self.online)
-        return {name: [block for block in self.online if block.session == name] for name in names}
+        return by_session(self.online)
 
     @cached_property
     def calibration_cv(self) -> Scored:
@@ -79,24 +79,29 @@ class Protocols:
         """The decoder that is exported, on each online session."""
         return [
             self._test(
-                name, blocks, predict(self.module.pipeline, blocks, self.module.windows(blocks)), self.supervised
+                name, blocks, predict(self.method.pipeline, blocks, self.method.windows(blocks)), self.supervised
             )
             for name, blocks in self.sessions.items()
         ]
 
     def _cross_validate(self, session: str, blocks: list[Block], uses_online_labels: bool) -> Scored:
         index = WindowIndex.of(blocks)
-        train, test = make_folds(index, len(self.classes), self.settings, self.module.seed)
-        folds = self.module.cross_validate(blocks, train.reshape(-1, train.shape[-1]))
+        train, test = make_folds(index, len(self.classes), self.settings, self.method.seed)
+        folds = self._folds(blocks, train.reshape(-1, train.shape[-1]))
         probabilities = (folds.reshape(*test.shape, -1) * test[..., None]).sum(1)
         return Scored(session, index, probabilities, test.sum(1) > 0, uses_online_labels)
 
     def _refit(self, blocks: list[Block]) -> Pipeline:
-        return self.module.refit(first_subsample(blocks, self.settings.balance, self.module.seed))
+        return (self.retrain or self.method.refit)(first_subsample(blocks, self.settings.balance, self.method.seed))
+
+    def _folds(self, blocks: list[Block], train: np.ndarray) -> np.ndarray:
+        if self.retrain is None:
+            return self.method.cross_validate(blocks, train)
+        return np.stack([predict(self.retrain(select_windows(blocks, rows)), blocks, learn=False) for rows in train])
 
     def _test(self, session: str, blocks: list[Block], probabilities: np.ndarray, uses_online_labels: bool) -> Scored:
         index, balance = WindowIndex.of(blocks), self.settings.balance
-        counted = subsamples(index.labels, self.settings.repeats if balance else 1, balance, self.module.seed)
+        counted = subsamples(index.labels, self.settings.repeats if balance else 1, balance, self.method.seed)
         return Scored(session, index, np.repeat(probabilities[None], len(counted), 0), counted, uses_online_labels)
 
     @cached_property
@@ -105,7 +110,7 @@ class Protocols:
         scored = []
         for name, blocks in self.sessions.items():
             try:
-                make_folds(WindowIndex.of(blocks), len(self.classes), self.settings, self.module.seed)
+                make_folds(WindowIndex.of(blocks), len(self.classes), self.settings, self.method.seed)
             except MibciError as error:
                 if "onlineCV" in self.settings.conditions:
                     self.notes.append(f"onlineCV is skipped for session {name}: {error}.")

@@ -31,7 +31,7 @@ def evaluate(protocols: Protocols, with_curve: bool) -> dict[str, Any]:
         "verdict": verdict,
         **_diagnose(protocols, rows),
     }
-    if with_curve and "calibCV" in conditions and protocols.calibration and not protocols.module.iterative:
+    if with_curve and "calibCV" in conditions and protocols.calibration and not protocols.method.iterative:
         result["learning_curve"] = learning_curve(protocols)
     return result
 
@@ -68,12 +68,12 @@ def _online_columns(protocols: Protocols, row: dict[str, Any], blocks: list[Bloc
     if any(block.epoched for block in blocks):
         protocols.notes.append("Continuous decoding is skipped: the online files hold epochs.")
         return {}
-    return continuous_columns(protocols.module.pipeline, blocks, protocols.settings.continuous)
+    return continuous_columns(protocols.method.pipeline, blocks, protocols.settings.continuous)
 
 
 @torch.no_grad()
 def _diagnose(protocols: Protocols, rows: list[dict[str, Any]]) -> dict[str, Any]:
-    pipeline, blocks = protocols.module.pipeline, protocols.calibration + protocols.online
+    pipeline, blocks = protocols.method.pipeline, protocols.calibration + protocols.online
     covariances = torch.stack([run_covariance(pipeline, block) for block in blocks])
     # Without a calibration, runs are measured against the first.
     reference = covariances[: max(1, len(protocols.calibration))].mean(0)
@@ -100,5 +100,5 @@ def _diagnose(protocols: Protocols, rows: list[dict[str, Any]]) -> dict[str, Any
             )
     return {
         "runs": runs,
-        "maps": scalp_maps(pipeline, protocols.module.windows(protocols.calibration or protocols.online), reference),
+        "maps": scalp_maps(pipeline, protocols.method.windows(protocols.calibration or protocols.online), reference),
     }

@@ -82,13 +82,13 @@ class _Judge:
     @cached_property
     def quick(self) -> Protocols:
         """The model itself, or CSP on its windows where each fold would be a whole training."""
-        module = self.protocols.module
-        if not module.iterative:
+        method = self.protocols.method
+        if not method.iterative:
             return self.protocols
-        pipeline = copy.deepcopy(module.pipeline)
-        pipeline.model = Model(CSP(shrinkage=0.01), LDA()).to(module.device)
+        pipeline = copy.deepcopy(method.pipeline)
+        pipeline.model = Model(CSP(shrinkage=0.01), LDA()).to(method.device)
         pipeline.model.setup(pipeline.spec)
-        return replace(self.protocols, module=ClosedForm(pipeline, module.trainer_config, module.seed))
+        return replace(self.protocols, method=ClosedForm(pipeline, method.seed), retrain=None)
 
     def _scorer(self, condition: str) -> Protocols:
         return self.protocols if condition in self.protocols.settings.conditions else self.quick
@@ -123,11 +123,11 @@ class _Judge:
         if online.n < _FEWEST_TRIALS or not online.falls_short_of(calibration, sure):
             return None
         loss = f"{calibration} in calibration falls to {online} online"
-        if suspects := suspect_channels(self.protocols.module.pipeline, self.protocols.calibration, blocks):
+        if suspects := suspect_channels(self.protocols.method.pipeline, self.protocols.calibration, blocks):
             before, after = self._without(list(suspects), blocks)
             recovered = after.accuracy - online.accuracy > (calibration.accuracy - online.accuracy) / 2
             if recovered or not after.falls_short_of(before):
-                names = self.protocols.module.pipeline.recipe["channels"]
+                names = self.protocols.method.pipeline.recipe["channels"]
                 faults = " and ".join(f"{names[at]} {what}" for at, what in suspects.items())
                 return {
                     "word": "bad_channel",
@@ -146,14 +146,14 @@ class _Judge:
 
     def _without(self, channels: list[int], online: list[Block]) -> tuple[Score, Score]:
         """The calibration's and the online score of a model that does not see these channels."""
-        module = self.quick.module
-        pipeline = copy.deepcopy(module.pipeline)
+        method = self.quick.method
+        pipeline = copy.deepcopy(method.pipeline)
         pipeline.cleaning[:, channels] = 0
         pipeline.cleaning[channels] = 0
         fit_recentering(pipeline, self.protocols.calibration)
-        blind = ClosedForm(pipeline, module.trainer_config, module.seed)
+        blind = ClosedForm(pipeline, method.seed)
         blind.calibrate(self.protocols.calibration, self.protocols.settings.balance)
-        protocols = replace(self.protocols, module=blind, online=online)
+        protocols = replace(self.protocols, method=blind, online=online, retrain=None)
         return Score.of([protocols.calibration_cv]), Score.of(protocols.transfer)
 
 

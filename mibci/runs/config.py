@@ -63,7 +63,7 @@ def as_hydra_override(argument: str) -> str:
     key, equals, value = argument.partition("=")
     if not equals:
         return argument
-    if key.startswith(("trainer.", "logger.", "model.arguments")):
+    if key.startswith(("trainer.", "logger.", "callbacks.", "model.arguments")):
         key = f"++{key}"  # these classes have more arguments than the configuration lists, and check them themselves
     if key in _PATH_KEYS and value != "null" and not value.startswith(("'", '"')):
         return f"{key}={quoted(value)}"

@@ -6,14 +6,17 @@ from torch import Tensor
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.decoding import Preprocess
+from mibci.core.settings.evaluation import Evaluation
 from mibci.core.settings.run import Settings
 from mibci.data.blocks import CALIBRATION, WINDOW, Block, Subject
 from mibci.data.cleaning import fit_cleaning
 from mibci.data.loading.reduce import reduce_recording
 from mibci.decoding.pipeline import Pipeline
 from mibci.io.recording import from_array
-from mibci.runs.calibrate import make_module, prepare
+from mibci.runs.calibrate import check_settings
 from mibci.runs.recipe import make_recipe
+from mibci.training.closed_form import make_method
+from mibci.training.device import choose_device
 from mibci.training.predict import predict
 
 
@@ -34,12 +37,19 @@ def fit_epochs(
     block, rate = _block(x, labels, sfreq, settings.preprocess), settings.preprocess.sfreq or sfreq
     subject = Subject("epochs", ch_names, classes, rate, block.signal.shape[2], 0.0, [block], [], [])
     with torch.random.fork_rng(devices=[]):
-        prepare(settings)
+        check_settings(settings)
         torch.manual_seed(settings.seed)
         pipeline = Pipeline(make_recipe(settings, subject))
-        calibration = fit_cleaning(pipeline, subject).calibration
-        module = make_module(pipeline, settings)
-        module.calibrate(calibration, balance=False)
+        subject = fit_cleaning(pipeline, subject)
+        method = make_method(pipeline, settings.seed)
+        if method.iterative:
+            from mibci.training.datamodule import TransferDataModule
+            from mibci.training.module import DecoderModule
+            from mibci.training.trainer import fit
+
+            fit(DecoderModule(method), TransferDataModule(method, subject, Evaluation()), settings.trainer)
+        else:
+            method.to(choose_device(settings.trainer)).calibrate(subject.calibration)
     return pipeline.cpu().eval()
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from mibci.core.errors import MibciError
 from mibci.core.settings.run import Settings
 from mibci.core.storage import check_version, natural_key, write_csv, write_json, write_text
+from mibci.evaluation.tables import prediction_columns, result_columns, subject_rows
 from mibci.runs.config import (
     RUN_FORMAT,
     as_config,
@@ -29,8 +30,6 @@ RESULT_FILE = "result.json"  # written last, so it also marks a subject as finis
 UNFINISHED_FILE = "unfinished.txt"  # there from the start of a run until its tables are written
 # Models set these since their first release. A run from before goes on as it began.
 _NEWER_DEFAULTS = ("model.lag", "model.share_folds", "preprocess.fit_to_rate")
-_RESULT_COLUMNS = "subject model condition session accuracy sd balanced_accuracy kappa f1_macro n".split()  # noqa: SIM905
-_NOT_IN_CSV = ("confusion", "traces", "trials_id")
 
 
 def new_folder(label: str) -> Path:
@@ -94,10 +93,11 @@ class Run:
 
     @property
     def rows(self) -> list[dict[str, Any]]:
+        model = self.config["model"]["name"]
         return [
-            {"subject": name, "model": self.config["model"]["name"], **row, "simulated": result["simulated"]}
+            row
             for name, result in self.subjects.items()
-            for row in result["rows"]
+            for row in subject_rows(name, model, result["simulated"], result["rows"])
         ]
 
     def scores(self, condition: str, key: str = "accuracy", session: str | None = None) -> dict[str, float]:
@@ -146,15 +146,10 @@ def read_run(folder: Path) -> Run:
 
 
 def write_tables(run: Run) -> None:
-    rows = run.rows
-    extra = [
-        key for key in dict.fromkeys(key for row in rows for key in row) if key not in (*_RESULT_COLUMNS, *_NOT_IN_CSV)
-    ]
-    write_csv(run.folder / "results.csv", _RESULT_COLUMNS + extra, rows)
+    write_csv(run.folder / "results.csv", result_columns(run.rows), run.rows)
     classes = next(iter(run.subjects.values()))["classes"]
-    columns = ["subject", "session", "run", "trial", "end_sample", "label", "predicted", *(f"p_{c}" for c in classes)]
     predictions = ({"subject": name, **row} for name, result in run.subjects.items() for row in result["predictions"])
-    write_csv(run.folder / "predictions.csv", columns, predictions)
+    write_csv(run.folder / "predictions.csv", prediction_columns(classes), predictions)
     runs = [
         {"subject": name, **block, "left_out": sum(block["left_out"].values())}
         for name, result in run.subjects.items()

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import importlib
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -21,12 +22,12 @@ from mibci.core.stopping import is_launchers_stop, resumable
 from mibci.data.sources.base import Source, open_source
 from mibci.data.trials import TrialRules
 from mibci.layers.build import foreign_modules
-from mibci.runs.calibrate import prepare, train_subject
+from mibci.runs.calibrate import check_settings, train_subject
 from mibci.runs.folder import RESULT_FILE, UNFINISHED_FILE, Run, claim, read_run, write_tables
 from mibci.runs.others import OTHERS, learn_member
 from mibci.runs.workers import count_workers, in_workers, start_method
 from mibci.training.cohort import Member, read_cohort
-from mibci.training.device import choose_device
+from mibci.training.device import choose_device, uses_lightning
 
 Progress = Callable[[int, int, str], None]
 
@@ -68,17 +69,20 @@ def _run_subjects(
 ) -> dict[str, str]:
     if not (names := [name for name in names if not (folder / name / RESULT_FILE).exists()]):
         return {}
-    with torch.random.fork_rng(devices=[]):
-        prepare(settings)
-    cohort: Mapping[str, Member | str] = {}
-    if settings.cohort == OTHERS:
-        cohort = learn_cohort(
-            settings, source, source.cohort(), lambda done, total, name: progress(done, total, f"cohort: {name}")
-        )
-    elif settings.cohort is not None:
-        cohort = {str(at): member for at, member in enumerate(read_cohort(Path(settings.cohort).expanduser()))}
+    check_settings(settings)
+    if uses_lightning(settings.trainer):
+        importlib.import_module("mibci.runs.lightning")  # once, for all forked workers
+    cohort = open_cohort(settings, source, lambda done, total, name: progress(done, total, f"cohort: {name}"))
     results = _each(partial(train_subject, settings, source, cohort, folder), names, settings, progress)
     return {name: message for name, message in results.items() if message is not None}
+
+
+def open_cohort(settings: Settings, source: Source, progress: Progress = _silently) -> Mapping[str, Member | str]:
+    """The members that `cohort=` names, if any."""
+    if settings.cohort == OTHERS:
+        return learn_cohort(settings, source, source.cohort(), progress)
+    members = [] if settings.cohort is None else read_cohort(Path(settings.cohort).expanduser())
+    return {str(at): member for at, member in enumerate(members)}
 
 
 def learn_cohort(settings: Settings, source: Source, names: list[str], progress: Progress) -> dict[str, Member | str]:

@@ -113,6 +113,8 @@ class SessionConfig:
         if basis == "cohort":  # the rest then stands for the online files, which give the channels and the scale
             data = replace(data, calibration_trials=0)
             settings = replace(settings, evaluation=replace(settings.evaluation, conditions=("online",)))
+        if not (settings.model.get("training") or settings.callbacks or settings.logger["_target_"]):
+            settings = replace(settings, trainer={**settings.trainer, "lightning": False})  # the person is waiting
         source = SessionSoFar(data, paths, simulated, unlabelled=basis != "trials")
         run = run_job(replace(settings, data=data, cache=False, report=False), folder, source=source)
         if run.failures:

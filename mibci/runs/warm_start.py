@@ -1,20 +1,21 @@
 """`checkpoint=` and `pretrain=`: where a training starts from."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError
 from mibci.core.settings.run import Settings
-from mibci.data.blocks import Block, Subject
 from mibci.layers.build import foreign_modules
 from mibci.training.checkpoint import load_pipeline
+from mibci.training.datamodule import TransferDataModule
 from mibci.training.gradient import GradientTraining
+from mibci.training.module import DecoderModule
 
 
-def warm_start(
-    module: GradientTraining, settings: Settings, subject: Subject, others: Callable[[], list[Block]]
-) -> None:
+def warm_start(module: DecoderModule, data: TransferDataModule, settings: Settings) -> None:
+    if not isinstance(method := module.method, GradientTraining):
+        return
+    subject = data.subject
     if settings.checkpoint is not None:
         if settings.evaluation.conditions != ("online",) or settings.evaluation.accumulate == "evidence":
             raise MibciError(
@@ -38,12 +39,10 @@ def warm_start(
             subject.notes.append(f"{path.name} was trained with other preprocess settings than this run's.")
         recipe["trained_on"] = sorted(seen | set(recipe["trained_on"]))
         try:
-            module.start_from(earlier)
+            method.start_from(earlier)
         except (RuntimeError, AttributeError) as error:
             raise MibciError(f"{path} holds another model, or one for another window, than this run's.") from error
-    module.remember_start()
     if settings.pretrain:
-        if not others():
+        if not data.others():
             raise MibciError("pretrain=true needs other subjects under data.root.")
-        module.start_from(module.trained_copy(others()).pipeline)
-        module.remember_start()
+        method.start_from(module.retrain(data.others(), data))

@@ -1,1 +1,1 @@
-"""LightningModules, checkpoints and export. Loading and exporting need no Lightning."""
+"""Fitting, the Lightning module and datamodule, checkpoints and export. Loading and exporting need no Lightning."""

@@ -1,6 +1,5 @@
 """Training through the eigendecomposition: the `deep_*` models."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -34,13 +33,12 @@ class BandTraining(GradientTraining):
     def __init__(
         self,
         pipeline: Pipeline,
-        trainer_config: Mapping[str, Any],
         seed: int,
         n_folds: int = 5,
         stiffness: float = 0.3,
         **settings: Any,
     ) -> None:
-        super().__init__(pipeline, trainer_config, seed, **settings)
+        super().__init__(pipeline, seed, **settings)
         check_number("model.training.n_folds", n_folds, 2, whole=True)
         if pipeline.preprocess.filter != "butterworth" or pipeline.edges.isnan().any():
             raise MibciError("Learnable bands need preprocess.filter=butterworth, and a band with both edges.")
@@ -81,14 +79,15 @@ class BandTraining(GradientTraining):
         error = 1 - held_out.softmax(-1).gather(1, y[:, None]).mean()
         return error + self.stiffness / self.n_trials * (self.bands.position - self.start).square().sum()
 
-    def on_train_epoch_end(self) -> None:
-        super().on_train_epoch_end()
+    def note_epoch(self, loss: float) -> None:
+        super().note_epoch(loss)
         self.history["edges"].append(self.bands.edges.tolist())
 
     def finish(self, blocks: list[Block]) -> None:
         self.pipeline.edges = self.bands.edges.clone()
         self.csp.shrinkage = float(self.shrinkage)
         fit_recentering(self.pipeline, blocks)
+        self.forget_windows()
         labels, groups = WindowIndex.of(blocks).tensors(self.device)
         self.pipeline.model.head.fit(self.csp(self.windows(blocks), labels), labels, groups)
 

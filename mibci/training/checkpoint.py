@@ -2,7 +2,7 @@
 
 import pickle
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -25,7 +25,7 @@ def checkpoint_header(pipeline: Pipeline, fitted: bool) -> dict[str, Any]:
 
 
 def save_checkpoint(module: Any, path: Path) -> None:
-    """A fitted `ClosedForm`, in the layout of a Lightning checkpoint with weights only."""
+    """A fitted `DecoderModule` or `ClosedForm`, in the layout of a Lightning checkpoint with weights only."""
     progress = {"epoch": getattr(module, "current_epoch", 1), "global_step": getattr(module, "global_step", 0)}
     content = {**progress, "pytorch-lightning_version": version("lightning"), "state_dict": module.state_dict()}
     with atomic(path) as temporary, temporary.open("wb") as file:
@@ -56,15 +56,26 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
+def rebuild_pipeline(
+    checkpoint: Mapping[str, Any], path: Path, trust: Collection[str], with_training: bool = False
+) -> Pipeline:
+    """Without its weights. with_training: the caller will also import the class that trained it."""
+    model = dict(checkpoint["recipe"]["model"])
+    training = model.get("training")
+    if with_training and training and not training["_target_"].startswith("mibci.training."):
+        model["trained_by"] = training
+    check_trust(model, [trust] if isinstance(trust, str) else trust, str(path))
+    return Pipeline(checkpoint["recipe"])
+
+
 def load_pipeline(path: Path, trust: Collection[str] = ()) -> Pipeline:
     checkpoint = read_checkpoint(path)
     if not checkpoint["fitted"]:
         raise MibciError(
             f"{path} is from the middle of training. Finish the run with resume=true, then use model.ckpt."
         )
-    check_trust(checkpoint["recipe"]["model"], [trust] if isinstance(trust, str) else trust, str(path))
     with torch.random.fork_rng(devices=[]):
-        pipeline = Pipeline(checkpoint["recipe"])
+        pipeline = rebuild_pipeline(checkpoint, path, trust)
     state = checkpoint["state_dict"]
     try:
         pipeline.load_state_dict(

@@ -8,7 +8,7 @@ import torch
 
 from mibci.core.errors import MibciError
 
-_USUAL = {"accelerator", "devices", "max_epochs", "gradient_clip_val", "log_every_n_steps"}
+_USUAL = {"lightning", "accelerator", "devices", "max_epochs", "gradient_clip_val", "log_every_n_steps"}
 _PRECISIONS = ("32-true", "bf16-mixed", "16-mixed", "32", "bf16", "16", "None")
 
 
@@ -33,6 +33,27 @@ def choose_device(trainer: Mapping[str, Any]) -> torch.device:
     return torch.device("cuda", listed[0] if listed else 0)
 
 
+def uses_lightning(trainer: Mapping[str, Any]) -> bool:
+    """False for `trainer=none`."""
+    return bool(trainer.get("lightning", True))
+
+
+def check_device(device: torch.device, n_processes: int) -> None:
+    """Of a Trainer that the user made."""
+    if device.type not in ("cpu", "cuda") or n_processes > 1:
+        raise MibciError(
+            "mibci computes in float64 on one device, the CPU or a CUDA GPU. Use Trainer(accelerator='cpu', devices=1)."
+        )
+
+
+def check_precision(precision: object) -> None:
+    if str(precision) not in _PRECISIONS:
+        raise MibciError(
+            f"trainer.precision={precision} would convert the filters too, which need float64. "
+            f"Choose from: {', '.join(_PRECISIONS[:3])}."
+        )
+
+
 def check_trainer(trainer: Mapping[str, Any], iterative: bool) -> None:
     choose_device(trainer)
     if unusual := set(trainer) - _USUAL:
@@ -41,11 +62,8 @@ def check_trainer(trainer: Mapping[str, Any], iterative: bool) -> None:
         if unknown := unusual - set(inspect.signature(Trainer).parameters):
             raise MibciError(f"trainer.{unknown.pop()} is not an argument of Lightning's Trainer.")
     if reserved := unusual & {"callbacks", "plugins"}:
-        raise MibciError(f"mibci sets trainer.{reserved.pop()} itself.")
-    if iterative and str(trainer.get("precision")) not in _PRECISIONS:
-        raise MibciError(
-            f"trainer.precision={trainer['precision']} would convert the filters too, which need float64. "
-            f"Choose from: {', '.join(_PRECISIONS[:3])}."
-        )
+        raise MibciError(f"mibci sets trainer.{reserved.pop()} itself. Add a callback with +callbacks.NAME._target_=.")
+    if iterative:
+        check_precision(trainer.get("precision"))
     if iterative and trainer.get("strategy", "auto") != "auto":
         raise MibciError("A subject trains in one process, so trainer.strategy stays auto. To use more, set workers.")

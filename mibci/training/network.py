@@ -1,6 +1,5 @@
 """Training a convolutional network on little data."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -30,14 +29,13 @@ class NetworkTraining(GradientTraining):
     def __init__(
         self,
         pipeline: Pipeline,
-        trainer_config: Mapping[str, Any],
         seed: int,
         segments: int = 4,
         flip: bool = True,
         label_smoothing: float = 0.1,
         **settings: Any,
     ) -> None:
-        super().__init__(pipeline, trainer_config, seed, **settings)
+        super().__init__(pipeline, seed, **settings)
         check_number("model.training.segments", segments, 0, 64, whole=True)
         if not isinstance(pipeline.model.features, Network):
             raise MibciError("This training is for networks: model=cnn, shallow, cnn6 or module.")

@@ -4,14 +4,14 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
 from lightning.pytorch.utilities.exceptions import MisconfigurationException  # type: ignore[attr-defined]
@@ -19,10 +19,11 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException  # 
 from mibci.core.errors import MibciError
 from mibci.core.stopping import Stopped
 from mibci.core.storage import atomic
-from mibci.data.datamodule import TransferData
+from mibci.training.datamodule import TransferDataModule
 from mibci.training.device import choose_device
 
 _CHECKPOINTS_PER_FIT = 10
+_ONE_STEP_SETTINGS = ("profiler", "enable_progress_bar", "enable_model_summary")  # the others concern gradients
 
 
 @contextmanager
@@ -46,8 +47,14 @@ class _WholeCheckpoints(TorchCheckpointIO):
     """Lightning's own writes to the temporary folder first, and a move across file systems can stop half way."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        # A checkpoint callback's state holds this computer's paths.
+        checkpoint["callbacks"] = {k: v for k, v in checkpoint.get("callbacks", {}).items() if "Checkpoint" not in k}
         with atomic(Path(path)) as temporary:
             torch.save(checkpoint, temporary)
+
+
+class _ResumeCheckpoint(ModelCheckpoint):
+    """Lightning tells callbacks apart by class, and the user may add a ModelCheckpoint too."""
 
 
 class _OwnSignals(Callback):
@@ -65,21 +72,45 @@ class _OwnSignals(Callback):
         self.restore()
 
 
-def fit(module: Any, data: TransferData, last: Path | None = None, logger: Any = False) -> None:
-    """last: where the state is kept from time to time, and resumed from."""
-    signals, device, epochs = _OwnSignals(), choose_device(module.trainer_config), module.plan_epochs(data.n_windows)
-    callbacks: list[Callback] = [signals]
-    if last is not None and module.trainer_config.get("enable_checkpointing", True):
+def settings_of(trainer: Trainer) -> dict[str, Any]:
+    """What it takes to train again as this Trainer does."""
+    device = trainer.strategy.root_device
+    names = ("max_epochs", "max_steps", "precision", "gradient_clip_val", "accumulate_grad_batches")
+    return {
+        **{name: getattr(trainer, name) for name in names},
+        "accelerator": device.type,
+        "devices": 1 if device.index is None else [device.index],
+    }
+
+
+def fit(
+    module: Any,
+    data: TransferDataModule,
+    settings: Mapping[str, Any],
+    callbacks: Sequence[Callback] = (),
+    logger: Any = False,
+    last: Path | None = None,
+) -> None:
+    """Fit a `DecoderModule`. settings: the `trainer.` keys. last: where the state is kept, and resumed from."""
+    device = choose_device(settings)
+    if not module.method.iterative:
+        settings = {key: value for key, value in settings.items() if key in _ONE_STEP_SETTINGS}
+    epochs = settings.get("max_epochs") or data.max_epochs
+    signals = _OwnSignals()
+    callbacks = [signals, *callbacks]
+    if last is not None and module.method.iterative and settings.get("enable_checkpointing", True):
         every = max(1, epochs // _CHECKPOINTS_PER_FIT)
-        callbacks.append(ModelCheckpoint(last.parent, last.stem, every_n_epochs=every, enable_version_counter=False))
+        callbacks.append(_ResumeCheckpoint(last.parent, last.stem, every_n_epochs=every, enable_version_counter=False))
     arguments = {
         **{"enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0, "logger": logger},
-        **module.trainer_config,
+        "default_root_dir": last and last.parent,
+        **settings,
         "accelerator": device.type,
         "devices": [device.index] if device.type == "cuda" else 1,
         "max_epochs": epochs,
-        "enable_checkpointing": len(callbacks) > 1,
+        "enable_checkpointing": any(isinstance(callback, ModelCheckpoint) for callback in callbacks),
     }
+    arguments["enable_progress_bar"] |= any(isinstance(callback, ProgressBar) for callback in callbacks)
     # A Slurm job is one process here; the launcher does the scheduling.
     plugins: list[Any] = [LightningEnvironment(), _WholeCheckpoints()]
     with _quiet_lightning():
@@ -89,6 +120,8 @@ def fit(module: Any, data: TransferData, last: Path | None = None, logger: Any =
             raise MibciError(f"The trainer settings do not work on this computer: {error}") from error
         try:
             trainer.fit(module, datamodule=data, ckpt_path=last if last and last.exists() else None, weights_only=True)
+        except MisconfigurationException as error:
+            raise MibciError(f"Lightning refuses these settings: {error}") from error
         except SystemExit as ending:  # which is what Lightning makes of an interrupt
             if isinstance(ending.__context__, KeyboardInterrupt):
                 raise ending.__context__ from None

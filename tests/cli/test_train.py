@@ -149,7 +149,9 @@ def test_a_run_imports_only_what_it_needs(study):
     assert python(code, "inspect", study).endswith("[]\n")
     assert python(code, "train", "preprocess.bnad=1").endswith("[]\n")
     assert python(code, "train", "model=csp", "model.n_filter=1").endswith("['hydra']\n")
-    assert python(code, "train", "model=csp", "report=false", *on_files(study)).endswith("['hydra', 'torch']\n")
+    assert python(code, "train", "model=csp", "trainer=none", "report=false", *on_files(study)).endswith(
+        "['hydra', 'torch']\n"
+    )
 
 
 def test_a_narrow_console_encoding_does_not_end_the_command(tmp_path):

@@ -16,7 +16,7 @@ import torch
 import mibci
 from mibci.cli.main import main
 from mibci.runs.folder import read_run
-from mibci.training.gradient import GradientTraining
+from mibci.training.module import DecoderModule
 from tests.helpers import ROOT, SMALL_COHORT, command, copy_study, on_files, probabilities, train
 
 LONG = ["model=cnn", "trainer.max_epochs=60", *SMALL_COHORT, "simulator.sfreq=100", "report=false"]
@@ -88,14 +88,14 @@ def test_a_stopped_sweep_leaves_no_job_running(launcher):
 
 
 def at_epoch(monkeypatch, epoch, action):
-    original = GradientTraining.on_train_epoch_start
+    original = DecoderModule.on_train_epoch_start
 
     def start(self):
         if self.current_epoch == epoch:
             action()
         original(self)
 
-    monkeypatch.setattr(GradientTraining, "on_train_epoch_start", start)
+    monkeypatch.setattr(DecoderModule, "on_train_epoch_start", start)
 
 
 def interrupt():
@@ -152,7 +152,7 @@ def test_resuming_remembers_an_early_stop(study, trained, monkeypatch):
     words = ["model=cnn", "trainer.max_epochs=19", "model.training.lr=0.1", "model.training.validation=0.25"]
     words.append("model.training.patience=1")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("mibci.runs.calibrate.evaluate", lambda *_, **__: interrupt())
+        patch.setattr("mibci.evaluation.callback.evaluate", lambda *_, **__: interrupt())
         train("out", *words, *on_files(study))
     resumed, whole = (
         run.subjects["sub-01"]["fitted"] for run in (train("out", *words, *on_files(study)), trained(*words))

@@ -13,9 +13,9 @@ from mibci.data.cleaning import fit_cleaning
 from mibci.decoding.pipeline import Pipeline
 from mibci.evaluation.protocols import Protocols
 from mibci.evaluation.transfer import evaluate
-from mibci.runs.calibrate import make_module
 from mibci.runs.config import load_settings
 from mibci.runs.recipe import make_recipe
+from mibci.training.closed_form import make_method
 from mibci.training.export import compile_decoder
 from tests.helpers import MODELS, loaded, on_files
 from tests.test_contract import QUICK
@@ -92,13 +92,12 @@ def test_the_stand_in_refuses_what_cuda_would():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-def test_a_model_stays_on_its_device_and_exports_to_the_cpu(name, study, monkeypatch):
+def test_a_model_stays_on_its_device_and_exports_to_the_cpu(name, study):
     words = [f"model={name}", *QUICK.get(name, []), *on_files(study), *FEW]
     settings, subject = load_settings(words), loaded(*words)
     pipeline = Pipeline(make_recipe(settings, subject))
     fit_cleaning(pipeline, subject)
-    module = make_module(pipeline, settings)
-    monkeypatch.setattr("mibci.training.closed_form.choose_device", lambda trainer: OTHER)
+    module = make_method(pipeline, settings.seed)
     with SecondDevice(), Constructors():
         if module.iterative:  # Lightning knows no such device, so this takes its steps
             x = module.to(OTHER).examples(subject.calibration)
@@ -107,7 +106,7 @@ def test_a_model_stays_on_its_device_and_exports_to_the_cpu(name, study, monkeyp
                 assert module.train().loss(x, labels.to(OTHER), torch.arange(len(x), device=OTHER)).device == OTHER
                 module.eval().finish(subject.calibration)
         else:
-            module.calibrate(subject.calibration, balance=False)
+            module.to(OTHER).calibrate(subject.calibration)
         protocols = Protocols(module, subject.calibration, subject.online, settings.evaluation, list)
         assert module.iterative or protocols.calibration_cv.counted.all()
         assert evaluate(protocols, with_curve=False)["rows"]

@@ -7,7 +7,8 @@ from scipy import signal
 
 from mibci.core.errors import MibciError
 from mibci.training.device import choose_device
-from mibci.training.network import NetworkTraining, recombine
+from mibci.training.module import DecoderModule
+from mibci.training.network import recombine
 from tests.helpers import SMALL_COHORT, on_files, probabilities, save, train
 
 CNN = ("model=cnn", "trainer.max_epochs=10")
@@ -55,7 +56,7 @@ def test_the_seed_decides_the_numbers(trained, study, tmp_path):
 
 
 def test_an_interrupted_run_resumes_from_its_last_checkpoint(trained, study, tmp_path, monkeypatch):
-    expected, original, epochs = probabilities(trained(*CNN)), NetworkTraining.on_train_epoch_start, []
+    expected, original, epochs = probabilities(trained(*CNN)), DecoderModule.on_train_epoch_start, []
 
     def start(self):
         epochs.append(self.current_epoch)
@@ -63,7 +64,7 @@ def test_an_interrupted_run_resumes_from_its_last_checkpoint(trained, study, tmp
             raise MibciError("power cut")
         original(self)
 
-    monkeypatch.setattr(NetworkTraining, "on_train_epoch_start", start)
+    monkeypatch.setattr(DecoderModule, "on_train_epoch_start", start)
     with pytest.raises(MibciError, match="power cut"):
         train(tmp_path / "run", *on_files(study), *CNN)
     np.testing.assert_allclose(probabilities(train(tmp_path / "run", *on_files(study), *CNN)), expected, atol=1e-6)

@@ -35,7 +35,8 @@ class Settings:
     data: Data = Data()
     adapt: Adapt = Adapt()
     model: Mapping[str, Any] = key({}, "Set by model=: a name, a layer with its arguments, a head, and any training.")
-    trainer: Mapping[str, Any] = key({}, "Any arguments of Lightning's Trainer.")
+    trainer: Mapping[str, Any] = key({}, "Any arguments of Lightning's Trainer. trainer=none solves without it.")
+    callbacks: Mapping[str, Any] = key({}, "More Lightning callbacks: +callbacks.NAME._target_=CLASS, with arguments.")
     logger: Mapping[str, Any] = key({}, "Set by logger=: a Lightning logger with its arguments.")
     extra: Mapping[str, Any] = key({}, "Your own top-level keys, added with +. They are only written down.")
 

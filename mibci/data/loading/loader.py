@@ -60,7 +60,9 @@ def load_subject(
         refuse_overlap([_own_samples(block, sfreq) for block in calibration + online], sfreq)
     notes = list(dict.fromkeys(notes + cutter.window_notes()))
     n_times = cutter.n_times(sfreq)
-    return Subject(name, montage.names, classes, sfreq, n_times, units.amplitude, calibration, online, notes)
+    return Subject(
+        name, montage.names, classes, sfreq, n_times, units.amplitude, calibration, online, notes, source.simulated
+    )
 
 
 def _is_read_already(recording: Recording, session: str, parts: dict[Path, tuple[str, str]], notes: list[str]) -> bool:
