@@ -31,7 +31,7 @@ def run_ours(setting: str, name: str, folder: Path) -> tuple[dict[str, float], f
         "evaluation.conditions=[online]",
         "workers=1",
     ]
-    import mibci.training.gradient  # noqa: F401 (so that importing Lightning is not timed)
+    import mibci.lightning  # noqa: F401 (so that importing Lightning is not timed)
 
     start, timing = time.perf_counter(), folder / setting / name / "seconds.txt"
     run = run_job(load_settings([*overrides, *real_overrides(name)]), timing.parent)

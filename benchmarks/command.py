@@ -64,8 +64,8 @@ def script() -> None:
     ours = ("model=csp", *real_overrides("ds003810"))
     contenders = {
         "an MNE script: no export, no report": lambda: measure(__file__, "mne_script"),
+        "`train model=csp report=false trainer=none`": lambda: measure_training(*ours, "report=false", "trainer=none"),
         "`train model=csp report=false`": lambda: measure_training(*ours, "report=false"),
-        "the same with `workers=1`": lambda: measure_training(*ours, "report=false", "workers=1"),
         "`train model=csp`": lambda: measure_training(*ours),
     }
     rounds = [[work() for work in contenders.values()] for _ in range(5)]  # in turns, so a slow spell falls on all

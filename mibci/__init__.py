@@ -4,7 +4,7 @@ import importlib
 from typing import Any
 
 __version__ = "0.1.0"
-__all__ = ["MibciError", "cross_validate", "estimators", "layers", "load", "train"]
+__all__ = ["MibciError", "cross_validate", "estimators", "layers", "lightning", "load", "train"]
 
 _HOMES = {
     "MibciError": "mibci.core.errors",

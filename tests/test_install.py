@@ -1,6 +1,7 @@
 """Installed outside the checkout, `mibci train` runs in an empty folder. The dependencies are this environment's."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -35,3 +36,7 @@ def test_an_installed_copy_trains(source, tmp_path):
     subprocess.run([site / "bin/mibci", "train", *words, *SMALL_COHORT], cwd=empty, env=environment, check=True)
     assert len(list(empty.glob("checkpoints/*/report.html"))) == 1
     assert len(list(empty.glob("checkpoints/*/*/decoder.pt"))) == 2
+    if source == "wheel":
+        example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+        subprocess.run([sys.executable, "-c", example], cwd=empty, env=environment, check=True)
+        assert (empty / "decoder.pt").exists()

@@ -10,7 +10,10 @@ import pytest
 
 from tests.helpers import ROOT
 
-ORDER = "core linalg layers decoding io data training evaluation runs report live session cli estimators".split()  # noqa: SIM905
+ORDER = [
+    *("core", "linalg", "layers", "decoding", "io", "data", "training", "evaluation"),
+    *("runs", "report", "live", "session", "cli", "estimators", "lightning"),
+]
 PACKAGE = ROOT / "mibci"
 
 
