@@ -41,7 +41,10 @@ def test_a_run_repeats_with_the_same_numbers(folder, tmp_path, monkeypatch):
     assert main(["train", "--repeat", str(folder), "output_dir=again", "report=false"]) == 0
     again, released = read_run(tmp_path / "again"), read_run(folder)
     assert again.conditions == released.conditions
-    np.testing.assert_allclose(probabilities(again), probabilities(released), atol=1e-4)
+    # libsvm stops within 1e-3 of its optimum, and where depends on the processor's rounding.
+    np.testing.assert_allclose(
+        probabilities(again), probabilities(released), atol=1e-3 if "svm" in folder.name else 1e-4
+    )
 
 
 def with_last_feature(index, fit=FilterBankCSP.fit):

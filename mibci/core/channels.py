@@ -38,7 +38,7 @@ _MEANINGS = {
     "a counter": ("misc", r"^(counter|packet|package|sample|index|seq|frame)|count(er)?$"),
     "a trial's number": ("misc", r"^(epoch|trial|block|run|session|subject|participant)"),
     "another sensor": ("misc", r"^(gsr|eda|resp|temp(?!oral)|ppg|pleth|spo2|sao2|pulse|heart|optics|hr$|bpm)"),
-    "an auxiliary input": ("misc", r"aux|^(analog|digital|other|not used|unnamed|photo|erg\d|exg\d)"),
+    "an auxiliary input": ("misc", r"aux|^(analog|digital|other|not used|unnamed|photo|erg\d|exg?\d)"),
 }
 
 

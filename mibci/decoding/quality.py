@@ -8,10 +8,19 @@ PLAIN = (0.4e-6, 200e-6)
 BELIEVABLE = (0.1e-6, 400e-6)
 
 
+def bridged(pieces: np.ndarray, least: float = 0.5) -> np.ndarray:
+    """For measuring and drawing: a lost sample takes its neighbour's value. A row with no more than `least` is NaN."""
+    if (known := np.isfinite(pieces)).all():
+        return pieces
+    latest = np.maximum.accumulate(np.where(known, np.arange(pieces.shape[-1]), 0), -1)
+    filled = np.take_along_axis(pieces, np.maximum(latest, known.argmax(-1)[..., None]), -1)
+    return np.where(known.mean(-1, keepdims=True) > least, filled, np.nan)
+
+
 def band_amplitude(pieces: np.ndarray, sfreq: float) -> np.ndarray:
     """(pieces, channels, samples) -> (channels,): the median RMS at 5-35 Hz, which offsets and mains hum spare."""
     n = pieces.shape[-1]
-    pieces = np.where(np.isfinite(pieces), pieces, np.nan)
+    pieces = bridged(pieces)
     taper = np.hanning(n + 2)[1:-1]
     pieces = pieces - pieces[..., :1]  # leaves a flat channel exactly zero
     spectrum = np.fft.rfft((pieces - pieces.mean(-1, keepdims=True)) * taper)

@@ -9,7 +9,7 @@ import numpy as np
 from mibci.core.errors import MibciError
 from mibci.io.meaning.cues import likeliest_markers
 from mibci.io.recording import Recording
-from mibci.io.timing import DROPPED, PAUSED
+from mibci.io.timing import PAUSED
 from mibci.live import lsl
 
 _CHUNK_SECONDS = 0.04
@@ -27,8 +27,8 @@ def play_recording(recording: Recording, name: str, speed: float, wait: float, t
     cues = lsl.marker_outlet(f"{name}-markers", f"{source}-markers")
     signal = lsl.signal_outlet(name, "EEG", rate, recording.ch_names, "microvolts", source)
     tell(f"Stream {name}: {len(recording.ch_names)} channels at {rate:g} Hz. Waiting up to {wait:g} s for a listener.")
-    deadline = time.monotonic() + wait
-    while not signal.have_consumers() and time.monotonic() < deadline:
+    deadline = time.perf_counter() + wait
+    while not signal.have_consumers() and time.perf_counter() < deadline:
         time.sleep(0.05)
     tell(f"Playing {recording.name}, {recording.n_samples / rate:.0f} s.")
 
@@ -40,7 +40,7 @@ def play_recording(recording: Recording, name: str, speed: float, wait: float, t
     marker = next(markers, None)
     for offset, piece in recording.pieces():
         for span in recording.bad_spans:
-            if span.reason in (DROPPED, PAUSED):  # or the even timestamps would hide the drop from the listener
+            if span.reason == PAUSED:  # or the even timestamps would hide it from the listener
                 piece[..., max(0, span.start - offset) : max(0, span.stop - offset)] = np.nan
         for at in range(0, piece.shape[-1], size):
             chunk = np.ascontiguousarray(piece[0, :, at : at + size].T * 1e6)

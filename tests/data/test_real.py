@@ -144,7 +144,7 @@ def test_onnx_equals_torchscript(real_data, tmp_path):
         ("graz.gdf", ["256 Hz", "uV, by the amplitude", "769 (20), 770 (20)", "{left:769,right:770}"]),
         ("labrecorder-1.xdf", ["125 Hz", "flat       ch12, ch13, ch14, ch15, ch16", "2 (5)"]),
         ("labrecorder-2.xdf", ["125 Hz", "3 (5)"]),
-        ("labrecorder-dropped-samples.xdf", ["samples were dropped", "125 Hz declared"]),
+        ("labrecorder-dropped-samples.xdf", ["samples were dropped", "(25 %)"]),
         ("label-per-sample.csv", ["250 Hz", "eeg        8:", "Left (5), Right (5)", "samples were dropped"]),
         ("openbci-gui.txt", ["250 Hz", "eeg        8:", "flat       ch2, ch3, ch4, ch5, ch6, ch8", "markers    none"]),
         ("openbci-epo.fif", ["105 epochs", "stim       1: STI 014", "Left Fist (25)"]),

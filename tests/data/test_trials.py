@@ -93,19 +93,22 @@ def test_nan_and_bad_annotations_cost_only_their_own_trials(study, trained, tmp_
     ends = predictions(whole).end_sample
 
     def spoil(raw):
-        raw[2, ends[2] - 100 : ends[2] - 90] = np.nan
+        raw[2, ends[2] - 100 : ends[2] - 30] = np.nan
         raw.annotations.append(ends[5] / 125 - 1, 0.2, "BAD_cough")
 
     run = train(
         tmp_path / "run", *on_files(copy_study(study, tmp_path / "s", spoil, [3])), "evaluation.conditions=[online]"
     )
-    assert run.subjects["s"]["runs"][2]["left_out"] == {"holding NaN": 1, "inside a BAD annotation": 1}
+    assert run.subjects["s"]["runs"][2]["left_out"] == {
+        "lacking more than preprocess.max_missing": 1,
+        "inside a BAD annotation": 1,
+    }
     np.testing.assert_allclose(probabilities(run), np.delete(probabilities(whole), [2, 5], 0), atol=1e-6)
 
 
 def test_trials_with_dropped_samples_are_left_out(study, tmp_path):
     raw = read(study / "run-3.fif")
-    times = raw.times + (np.arange(raw.n_times) > formats.events(raw)[4, 0] + 200) * 0.3
+    times = raw.times + (np.arange(raw.n_times) > formats.events(raw)[4, 0] + 200) * 0.6
     formats.xdf(raw, tmp_path / "run-3", times)
     run = train(tmp_path / "run", *on_files(study), f"data.online={tmp_path / 'run-3.xdf'}")
     assert predictions(run).trial.tolist() == [trial for trial in range(16) if trial != 4]

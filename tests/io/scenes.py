@@ -13,6 +13,7 @@ from mibci.core.settings.data import Data
 from mibci.data.trials import TrialRules, find_cues, list_windows, window_ends
 from mibci.io.meaning.cues import choose_cues
 from mibci.io.read import read_recording
+from mibci.io.recording import Span
 from mibci.io.selection import choose_channels
 from mibci.io.units import settle_unit
 
@@ -79,8 +80,9 @@ def trials_of(path, classes=(1, 2), **keys):
     picks = [recording.ch_names.index(name) for name in choose_channels(recording, data.channels)]
     settle_unit(recording, picks, data.unit)
     cues, length = find_cues(recording, rules), round(1.5 * recording.sfreq)
-    rows, _ = list_windows(recording, cues, window_ends(recording, cues, rules), recording.bad_spans, length)
     signal = 1e6 * recording.read(0, recording.n_samples)[:, picks]
+    spans = recording.bad_spans + [Span(*at, at[1] + 1, "lost") for at in np.argwhere(np.isnan(signal).all(1)).tolist()]
+    rows, _ = list_windows(recording, cues, window_ends(recording, cues, rules), spans, length)
     return (
         [row[2] + 1 for row in rows],
         np.array([signal[row[0], :, row[4] - length : row[4]] for row in rows]),

@@ -14,9 +14,10 @@ from hypothesis import strategies as st
 from mibci.core.channels import canonical
 from mibci.core.errors import MibciError
 from mibci.core.settings.data import ReadOptions
+from mibci.io.meaning.losses import find_rows
 from mibci.io.read import read_recording
-from mibci.io.recording import from_array, marker_text
-from mibci.io.timing import flag_dropped_samples, samples_at
+from mibci.io.recording import marker_text
+from mibci.io.timing import samples_at
 from tests.helpers import ROOT
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
@@ -94,12 +95,9 @@ def test_dropped_samples_are_found_behind_jitter_and_markers_stay_in_place(seed,
     rng = np.random.default_rng(seed)
     gap = int(rng.integers(1500, 6000))
     true = 50 + (np.arange(7500) + lost * (np.arange(7500) >= gap)) / 250 * (1 + drift)
-    times, recording = true + rng.uniform(0, jitter, 7500), from_array("a", np.zeros((1, 1, 7500)), 250, None)
-    flag_dropped_samples(recording, times)
-    assert (
-        bool(recording.bad_spans) == bool(lost) == any(span.start <= gap <= span.stop for span in recording.bad_spans)
-    )
-    assert all(abs(span.start - gap) < 300 for span in recording.bad_spans)
+    times = true + rng.uniform(0, jitter, 7500)
+    missing = np.flatnonzero(find_rows(250, times, None) < 0)
+    assert abs(len(missing) - lost) <= 10 * bool(lost) and all(abs(missing[:1] - gap) < 300)
     np.testing.assert_allclose(samples_at(true[[600, 7000]], times, 250), [600, 7000], atol=1 + 250 * jitter)
 
 

@@ -45,9 +45,7 @@ def test_openvibe_markers_stay_in_place_after_a_gap(raw, tmp_path):
     path, _ = formats.openvibe(raw, tmp_path / "a")
     lines = path.read_text().splitlines()
     path.write_text("\n".join(lines[:100] + lines[200:]))
-    assert [m.sample for m in read_recording(path).markers if m.text != "768"] == (
-        formats.events(raw)[:, 0] - 100
-    ).tolist()
+    assert [m.sample for m in read_recording(path).markers if m.text != "768"] == formats.events(raw)[:, 0].tolist()
 
 
 def test_class_zero_of_per_sample_labels_is_kept(tmp_path):

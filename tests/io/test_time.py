@@ -141,3 +141,16 @@ def test_a_stream_on_another_clock_does_no_harm_if_it_is_not_needed(tmp_path):
 def test_an_amplifier_that_died_early_keeps_its_trials(tmp_path):
     streams = amplifier(replace(S, eeg=S.eeg[:, :3400])), stream("task", 500 + AT, S.labels)
     assert_read(write_xdf(tmp_path / "a.xdf", *streams), S.without(3, 4, 5, 6, 7))
+
+
+@pytest.mark.parametrize("shown_by", ["a counter", "the clock", "both", "a counter, with each row twice"])
+def test_single_lost_samples_get_their_places_back(shown_by, tmp_path):
+    there = (np.random.default_rng(0).random(S.n) > 0.02) | (S.line() > 0)
+    there[[0, -1]] = True
+    columns = {"time": S.times, "Counter": np.arange(S.n) % 256, **S.channels, "marker": S.line()}
+    table = pd.DataFrame(columns)[there].drop(columns={"both": [], "the clock": "Counter"}.get(shown_by, "time"))
+    table = table.loc[table.index.repeat(1 + ("twice" in shown_by))]
+    recording = read_recording(write_table(tmp_path / "a.csv", table), ReadOptions(sfreq=S.rate))
+    signal = recording.read(0, recording.n_samples)[0, recording.ch_names.index(next(iter(S.channels)))]
+    np.testing.assert_array_equal(np.isnan(signal), ~there)
+    assert [marker.sample for marker in recording.markers] == S.cues.tolist()

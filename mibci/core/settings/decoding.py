@@ -36,6 +36,7 @@ class Preprocess:
         None, "Remove the eyes' components (auto), or those listed. FastICA is fitted on the calibration.", 0
     )
     reject: float | None = key(None, "Leave out trials above this many volts peak to peak, as in 100e-6.", 1e-7, 0.1)
+    max_missing: float = key(0.15, "The share of a window's samples that may be lost, and are bridged.", 0, 0.5)
     components: int | None = key(None, "Keep at most this many principal dimensions of the channels.", 1)
 
     def __post_init__(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mibci.core.errors import MibciError
 from mibci.data.blocks import Block
+from mibci.data.loading.cutting import LOSSY
 from mibci.data.trials import TrialRules
 from mibci.io.meaning.cues import choose_cues, list_markers
 from mibci.io.meaning.lines import AN_OUTPUT
@@ -83,4 +84,6 @@ def _why(blocks: list[Block]) -> str:
     if not reasons:
         return "Check data.classes, and data.labels if the labels are in another file."
     text = f"Left out: {', '.join(f'{count} {reason}' for reason, count in reasons.items())}."
+    if LOSSY in reasons:
+        return f"{text} Raise that key, to at most 0.5, to bridge more."
     return f"{text} Check that data.window lies within the recording." if "cut off" in text or "short" in text else text

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mibci.core.channels import match_channels
@@ -13,18 +14,37 @@ from mibci.core.settings.data import Data
 from mibci.data.blocks import CALIBRATION, WINDOW, Block
 from mibci.data.loading.phases import split_phases
 from mibci.data.trials import Cue, TrialRules, find_cues, held_cues, list_windows, window_ends
-from mibci.decoding.decoder import SETTLING_SECONDS
 from mibci.decoding.exported import check_rate, hop_stops, open_decoder, replay
 from mibci.io.recording import Recording, Span
-from mibci.io.timing import DROPPED, PAUSED
+from mibci.io.timing import PAUSED
+from mibci.layers.filters.losses import LossWatch, too_many_lost
 from mibci.layers.filters.streaming import n_outputs, resampling_ratio
 
 _PREDICTION_HOP = 0.0625
+LOSSY = "lacking more than preprocess.max_missing"
+
+
+def spoilt_spans(recording: Recording, holes: np.ndarray, watch: LossWatch) -> list[Span]:
+    """What no window may touch. holes: (segment, start, stop) of each stretch of NaN."""
+    settling, spans = watch.recovery - watch.window, []
+    lost = np.zeros((recording.n_segments, watch.window + recording.n_samples * bool(len(holes))), dtype=bool)
+    for segment, start, stop in holes.tolist():
+        lost[segment, watch.window + start : watch.window + stop] = True
+    for segment in np.unique(holes[:, 0]).tolist():
+        excess = too_many_lost(torch.from_numpy(lost[segment]), watch.window, watch.allowed).numpy()
+        edges = np.flatnonzero(np.diff(excess, prepend=False, append=False)).reshape(-1, 2).tolist()
+        spans += [Span(segment, start, stop + settling, LOSSY) for start, stop in edges]
+    for span in recording.bad_spans:
+        covered = lost[span.segment, watch.window + span.start : watch.window + span.stop]
+        if not (len(covered) and covered.all()):  # an annotation that only marks the NaN says nothing more
+            spans.append(span._replace(stop=span.stop + settling * (span.reason == PAUSED)))
+    return spans
 
 
 class TrialCutter:
-    def __init__(self, data: Data, subject: str, notes: list[str]) -> None:
+    def __init__(self, data: Data, subject: str, notes: list[str], max_missing: float) -> None:
         self.data, self.subject, self.notes = data, subject, notes
+        self.max_missing = max_missing
         self.rules, self.n_moved = TrialRules.of(data), 0
 
     def n_times(self, sfreq: float) -> int:
@@ -35,16 +55,12 @@ class TrialCutter:
 
     def cut(self, recording: Recording, session: str, signal: Tensor, holes: np.ndarray, sfreq: float) -> list[Block]:
         """One block, or two with `data.split`. signal, holes: from `reduce_recording`, at the working rate `sfreq`."""
-        spans = recording.bad_spans + [Span(at, start, stop, "holding NaN") for at, start, stop in holes.tolist()]
-        settling = round(SETTLING_SECONDS * recording.sfreq)
-        spans = [
-            s._replace(stop=s.stop + settling) if s.reason in (DROPPED, PAUSED, "holding NaN") else s for s in spans
-        ]
-
         cues = self._cues(recording, session)
         up, down = resampling_ratio(recording.sfreq, sfreq)
+        watch = LossWatch((self.n_times(sfreq) - 1) * down // up + 1, self.max_missing, recording.sfreq)
+        spans = spoilt_spans(recording, holes, watch)
         ends = window_ends(recording, cues, self.rules)
-        rows, left_out = list_windows(recording, cues, ends, spans, (self.n_times(sfreq) - 1) * down // up + 1)
+        rows, left_out = list_windows(recording, cues, ends, spans, watch.window)
         windows = np.array([(*row, n_outputs(row[4], up, down)) for row in rows], dtype=WINDOW)
         cued = tuple(
             (cue.sample, max(each, default=cue.sample), cue.label) for cue, each in zip(cues, ends, strict=True)
@@ -58,6 +74,7 @@ class TrialCutter:
             recording.epoched,
             cued=cued,
             fingerprint=recording.fingerprint,
+            spoilt=tuple((span.start, span.stop + watch.window) for span in spans),
         )
         self._note_odd_windows(block, cues)
         if not self.data.split.wanted:

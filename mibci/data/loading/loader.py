@@ -24,7 +24,8 @@ def load_subject(
     data, runs = source.data, source.runs(name)
     _check_phases(data, runs, calibration_only)
     notes: list[str] = []
-    montage, units, cutter = Montage(data.channels, notes), UnitLedger(data.unit, notes), TrialCutter(data, name, notes)
+    montage, units = Montage(data.channels, notes), UnitLedger(data.unit, notes)
+    cutter = TrialCutter(data, name, notes, preprocess.max_missing)
     markers, sfreq = MarkerLedger(cutter.rules, notes, data.hold.wanted), 0.0
     parts: dict[Path, tuple[str, str]] = {}
     read: list[tuple[list[str], Block]] = []

@@ -73,6 +73,9 @@ def _stream(loaded: dict[str, Any]) -> Stream:
     ]
     if len(channels) != values.shape[1] or not all(channel.name for channel in channels):
         channels = [Channel(name) for name in numbered(values.shape[1])]
+    factors = [float(_field(channel, "scaling_factor") or 1) for channel in described]  # for senders of raw counts
+    if len(factors) == values.shape[1] and set(factors) != {1} and values.dtype != object:
+        values = values * np.array(factors)
     name, kind, source = (_field(info, key) or "" for key in ("name", "type", "source_id"))
     return Stream(name, kind, source, float(_field(info, "nominal_srate")), channels, loaded["time_stamps"], values)
 

@@ -1,10 +1,8 @@
-"""What a column of times or a counter says: the rate, and where samples are missing."""
+"""What a column of times or a counter says: whether it is one, and the rate."""
 
 import numpy as np
 
 from mibci.core.errors import MibciError
-from mibci.io.recording import Recording, Span
-from mibci.io.timing import DROPPED
 
 USUAL_RATES = np.array([100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 600, 1000, 1024, 1200, 2000, 2048, 5000])
 _FASTER_RATES = np.array([220, 2400, 4000, 4096, 4800, 8000, 16000])
@@ -64,34 +62,3 @@ def _usual_rate(rate: float, within: float) -> float:
         if abs(rate / nearest - 1) < limit:
             return nearest
     return 0.0
-
-
-def flag_counter_gaps(recording: Recording, counter: np.ndarray) -> bool:
-    """A packet counter shows a loss exactly, where timestamps only hint at it. False if it is no such counter."""
-    steps = np.diff(counter)
-    if len(steps) < 2 or not (usual := np.nanmedian(np.r_[steps, 0, np.inf])) > 0:
-        return False
-    counts = np.round((counter - np.nanmin(counter)) / usual)
-    odd = np.flatnonzero(np.abs(np.nan_to_num(steps / usual, nan=1.0) - 1) > 0.5)
-    odd = odd[steps[odd] != 0]
-    # A step that the counter nearly always takes from this value is its own way, such as back to its start.
-    seen = dict(zip(*np.unique(counts[:-1], return_counts=True), strict=True))
-    pairs, inverse, taken = np.unique(
-        np.c_[counts[odd], counts[odd + 1]], axis=0, return_inverse=True, return_counts=True
-    )
-    habit = [
-        n > max(1, seen[a] / 2) or (a, b) == (np.nanmax(counts), 0) for (a, b), n in zip(pairs, taken, strict=True)
-    ]
-    gaps = odd[~np.array(habit, bool)[inverse.ravel()]]
-    if len(gaps) > len(counter) / 20 or (counts[gaps + 1] == 0).sum() > max(
-        2, len(gaps) / 2
-    ):  # it counts within trials
-        return False
-    if len(gaps):
-        missing = ((counts[gaps + 1] - counts[gaps] - 1) % (np.nanmax(counts) + 1)).clip(1).sum()
-        recording.bad_spans += [Span(0, int(at), int(at) + 2, DROPPED) for at in gaps]
-        recording.notes.append(
-            f"{recording.name}: {int(missing)} samples were dropped, in {len(gaps)} places. "
-            "Trials that touch them are left out."
-        )
-    return True

@@ -9,8 +9,8 @@ import numpy as np
 from mibci.core.channels import canonical, name_meaning
 from mibci.core.settings.data import ReadOptions
 from mibci.io.contents import Arranged, Channel, Contents
-from mibci.io.meaning.clocks import flag_counter_gaps
 from mibci.io.meaning.lines import Line, is_status, may_hold_events
+from mibci.io.meaning.losses import restore_losses
 from mibci.io.meaning.markers import find_markers
 from mibci.io.meaning.roles import (
     COUNTS,
@@ -25,12 +25,11 @@ from mibci.io.meaning.roles import (
 )
 from mibci.io.meaning.triggers import Levels, pauses
 from mibci.io.recording import Decision, Recording, Span
-from mibci.io.timing import PAUSED, flag_dropped_samples
+from mibci.io.timing import PAUSED
 from mibci.io.units import unit_scale
 
 _PIECE_VALUES = 2**22
 _MOST_TRIGGER_LEVELS = 256
-_LONG_GAP_SECONDS = 0.5  # a counter that starts again misses a loss of whole rounds
 
 
 def as_arranged(contents: Contents) -> Arranged:
@@ -92,8 +91,10 @@ def interpret(contents: Arranged, name: str, options: ReadOptions) -> Recording:
         if roles[at] != EEG or not len(line.active)
     ]
     find_markers(recording, contents, lines, options.markers)
-    _find_gaps(recording, contents, roles, lines)
-    return recording
+    if recording.epoched:
+        return recording
+    _find_pauses(recording, contents, lines)
+    return restore_losses(recording, contents.times, _counter(contents, roles, sfreq))
 
 
 def _at_one_rate(contents: Contents, rates: list[float], sfreq: float) -> Callable[[int, int], np.ndarray]:
@@ -176,20 +177,17 @@ def _counts_samples(channel: Channel, role: Role, sfreq: float) -> bool:
     return channel.rate in (None, sfreq) and (unnamed or name_meaning(channel.name) == "a counter")
 
 
-def _find_gaps(recording: Recording, contents: Arranged, roles: list[Role], lines: list[Line]) -> None:
-    if recording.epoched:
-        return
+def _find_pauses(recording: Recording, contents: Arranged, lines: list[Line]) -> None:
     resumed = [round(position * recording.sfreq) for position, _ in contents.resumes]
     for line in (line for line in lines if is_status(line.name)):
         resumed += [round(at * recording.sfreq / line.rate) for at in pauses(line.levels, line.step)]
     if resumed:
         recording.bad_spans += [Span(0, at - 1, at + 1, PAUSED) for at in resumed]
         recording.notes.append(f"{recording.name} was paused {len(resumed)} times. Trials across a pause are left out.")
-    counters = [at for at, role in enumerate(roles) if _counts_samples(contents.channels[at], role, recording.sfreq)][
-        :1
-    ]
+
+
+def _counter(contents: Arranged, roles: list[Role], sfreq: float) -> np.ndarray | None:
+    counters = [at for at, role in enumerate(roles) if _counts_samples(contents.channels[at], role, sfreq)]
     pieces: list[np.ndarray] = []
-    _whole_channels(contents, counters, lambda _, __, samples: pieces.append(samples.astype(float)))
-    counted = bool(pieces) and flag_counter_gaps(recording, np.concatenate(pieces))
-    if contents.times is not None and not (counted and recording.bad_spans):
-        flag_dropped_samples(recording, contents.times, _LONG_GAP_SECONDS if counted else 0.0)
+    _whole_channels(contents, counters[:1], lambda _, __, samples: pieces.append(samples.astype(float)))
+    return np.concatenate(pieces) if pieces else None
