@@ -2,54 +2,17 @@
 
 import time
 import uuid
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from mibci.core.channels import canonical
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import BrainFlowSource
 from mibci.live.amplifiers import brainflow
-from mibci.live.amplifiers.base import Channel, Hardware
 from tests.helpers import read, save
 from tests.session.helpers import BRIEF, HEADLESS, VIRTUAL, Recorded, play, started, until
-
-
-def through_the_clock(stamps, chunk=10):
-    amplifier, samples = Hardware(100, [Channel("C3", "eeg")], 1), np.arange(len(stamps), dtype=float)[None]
-    parts = [slice(at, at + chunk) for at in range(0, len(stamps), chunk)]
-    return np.hstack([amplifier.fill_gaps(samples[:, part], stamps[part], stamps[part][-1]) for part in parts])[0]
-
-
-def test_a_gap_in_the_stamps_is_filled_and_a_stall_is_not():
-    stamps = np.arange(600) / 100 + np.random.default_rng(0).uniform(0, 0.002, 600)
-    signal = through_the_clock(stamps + 0.5 * (np.arange(600) >= 305))
-    assert np.flatnonzero(np.isnan(signal)).tolist() == list(range(305, 355))
-    np.testing.assert_array_equal(signal[~np.isnan(signal)], np.arange(600))
-    stalled = np.where((stamps > 3) & (stamps < 3.6), 3.6, stamps)
-    np.testing.assert_array_equal(through_the_clock(stalled), np.arange(600))
-
-
-@pytest.mark.parametrize(
-    ("counter", "step"),
-    [
-        (np.arange(300) % 256, 1),
-        (np.arange(0, 600, 2) % 256, 2),  # Cyton with Daisy
-        (np.arange(300) + 70_000, 1),
-        (np.delete(np.arange(305), [40, 41, 90]) % 256, 1),
-        (np.arange(300) % 201, None),
-        (np.repeat(np.arange(150), 2) % 101, None),  # Ganglion
-        (np.zeros(300), None),
-    ],
-)
-def test_only_a_regular_counter_is_trusted(counter, step):
-    assert brainflow.counter_step(counter.astype(float)) == step
-
-
-def test_the_counter_gives_the_losses_and_the_stamps_its_whole_cycles():
-    sent = np.array([250, 251, 254, 258, 259, 259 + 256 + 4, 520])
-    stamps = sent / 250 + [0, 0, 0, 0, 2, 2, 2]  # with a stall that loses nothing
-    assert brainflow.missing_before(sent % 256, stamps, 1, 250).tolist() == [0, 2, 3, 0, 259, 0]
-    assert brainflow.missing_before(2 * sent % 256, stamps, 2, 250).tolist() == [0, 2, 3, 0, 259, 0]
 
 
 def test_every_board_has_a_name_and_distinct_channels():
@@ -57,13 +20,14 @@ def test_every_board_has_a_name_and_distinct_channels():
         if board.value >= -1:
             assert brainflow.board_id(board.name.lower().replace("_board", "")) == board
             layout = brainflow.shim.BoardShim.get_board_descr(board)
-            Hardware(250, channels := brainflow.board_channels(layout, None, True), 1)
+            channels = brainflow.board_channels(layout, None, True)
+            assert len({canonical(channel.name) for channel in channels}) == len(channels)
             assert all(channels[row].in_volts for row in layout.get("eeg_channels", ()))
     with pytest.raises(MibciError, match="Did you mean cyton"):
         brainflow.board_id("cython")
 
 
-def test_a_board_is_released_when_the_session_is_refused(refused):
+def test_a_board_is_released_when_the_session_is_refused(refused, inline):
     keys = ["session", *HEADLESS, "source=brainflow", "source.board=synthetic", "output_dir=s"]
     assert "there are 16 electrodes" in refused(*keys, "source.ch_names=[C3,C4]")
     assert "no EMG channels" in refused(*keys, "model=emg")
@@ -107,22 +71,79 @@ def test_a_session_from_mibci_play_outlives_a_lost_stream(study, tmp_path):
     assert drop.duration >= 2 and np.isnan(signal[:, drop["sample"] : back]).all()
     start = np.abs(source.get_data() - signal[:, [back]]).sum(0).argmin()
     np.testing.assert_allclose(signal[:, back : back + 500], source.get_data()[:, start : start + 500], atol=1e-9)
-    assert len(recorded.table("trials")) == 20 and not recorded.manifest["simulated"]
+    assert (recorded.table("trials").outcome != "aborted").sum() == 20 and not recorded.manifest["simulated"]
     assert not [path for path in recorded.root.rglob("*.*") if name.encode() in path.read_bytes()]
     recorded.check_decisions()
 
 
-def test_a_signal_that_stays_away_ends_the_session(monkeypatch):
-    now = [0.0]
-    monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    amplifier = Hardware(100, [Channel("C3", "eeg")], wait=10)
-    amplifier.read, lengths = lambda: amplifier.blank(0), []
-    for now[0] in (1, 2.5, 3, 11):
-        lengths.append(amplifier.pull().shape[1])
-    assert lengths == [0, 250, 50, 800] and amplifier.lost
-    now[0] = 13
-    with pytest.raises(MibciError, match="did not come back within 10 s"):
-        amplifier.pull()
+class FakeBoard:
+    """BrainFlow's board on a virtual clock. `feed` holds the rows to come, and `calls` what was done to it."""
+
+    board, feed, calls = None, None, None
+    get_board_descr, disable_board_logger = brainflow.shim.BoardShim.get_board_descr, lambda: None
+
+    def __init__(self, *arguments):
+        self.rate = FakeBoard.get_board_descr(self.board)["sampling_rate"]
+
+    def config_board(self, command):
+        self.calls.append(command)
+        self.rate = int(command.partition(":")[2] or self.rate)
+
+    def __getattr__(self, name):
+        answers = {"get_board_id": self.board, "get_board_sampling_rate": self.rate, "is_prepared": True}
+        answers["get_board_data_count"] = len(self.feed)
+        if name == "get_board_data":
+            return lambda: self.feed.pop(0)
+        return lambda *_: answers[name] if name in answers else self.calls.append(name)
+
+
+@pytest.fixture
+def board(monkeypatch):
+    """board(name, numbers, count) opens that board, which sends those samples. Its first electrode holds the number."""
+
+    def open_board(name, numbers, count, stamp=lambda seconds: 1.7e9 + seconds, **keys):
+        layout = FakeBoard.get_board_descr(wanted := brainflow.board_id(name))
+        rows = np.zeros((layout["num_rows"], len(numbers)))
+        rows[layout["package_num_channel"]], rows[layout["eeg_channels"][0]] = count(numbers), numbers
+        rows[layout["timestamp_channel"]] = stamp(numbers / layout["sampling_rate"])
+        FakeBoard.board, FakeBoard.feed, FakeBoard.calls = wanted, np.array_split(rows, len(numbers) // 12, 1), []
+        monkeypatch.setattr(brainflow.shim, "BoardShim", FakeBoard)
+        monkeypatch.setattr(brainflow, "time", SimpleNamespace(perf_counter=time.perf_counter, sleep=lambda _: None))
+        amplifier = brainflow.BrainFlowAmplifier(BrainFlowSource(board=name, **keys))
+        return amplifier, np.hstack([amplifier.pull() for _ in range(len(FakeBoard.feed))])[layout["eeg_channels"][0]]
+
+    return open_board
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "volts"),
+    [
+        ("cyton", lambda n: n % 256, 1e-6),
+        ("cyton_daisy", lambda n: (2 * n + 1) % 256, 1e-6),
+        ("ganglion", lambda n: 100 + n // 2 % 100, 1e-6),
+        ("muse_2", lambda n: n // 12, 1e-6),
+        ("muse_s", lambda n: n // 12, 1e-6),
+        ("crown", lambda n: n % 32, 1e-6),
+        ("unicorn", lambda n: n + 1, 1e-6),
+        ("ant_neuro_ee_411", lambda n: n, 1),
+    ],
+)
+def test_each_boards_counter_and_unit(name, count, volts, board):
+    numbers = np.delete(np.arange(1200), np.r_[240:252, 480:744])
+    stamp = (lambda seconds: 1.7e12 + 1000 * seconds) if name == "crown" else (lambda seconds: 1.7e9 + seconds)
+    amplifier, signal = board(name, numbers, count, stamp)
+    assert np.flatnonzero(~np.isnan(signal)).tolist() == numbers.tolist() and amplifier.loss > 0
+    np.testing.assert_allclose(signal[numbers], numbers * volts)
+
+
+def test_a_board_takes_a_unit_and_commands_and_is_prepared_anew_when_lost(board):
+    amplifier, signal = board("ant_neuro_ee_225", np.arange(24), np.asarray, unit="mV", commands=("sampling_rate:500",))
+    start = ["prepare_session", "sampling_rate:2000", "sampling_rate:500", "start_stream"]
+    assert FakeBoard.calls == start and amplifier.sfreq == 500 and signal[5] == 5e-3
+    amplifier.now = lambda: time.perf_counter() + 6
+    amplifier.pull()
+    until(lambda: FakeBoard.calls == [*start, "release_session", *start])
+    assert amplifier.lost
 
 
 @pytest.mark.slow
@@ -140,4 +161,7 @@ def test_a_killed_session_leaves_what_it_recorded_and_resumes(how, inline):
     before = raw.get_data()
     resumed = Recorded(play("s", *BRIEF, "resume=true"))
     np.testing.assert_array_equal(resumed.raw(0).get_data(), before)
-    assert resumed.table("trials").groupby("phase").size().to_dict() == {"calibration": 8, "online": 8}
+    assert resumed.table("trials").query("outcome != 'aborted'").groupby("phase").size().to_dict() == {
+        "calibration": 8,
+        "online": 8,
+    }

@@ -19,6 +19,10 @@ class SessionKeys:
     port: int = key(0, "The pages' port; 0 takes any free one.", 0, 65535)
     open: bool = key(True, "Open the pages in a browser. Their addresses are printed either way.")
     decoder: str | None = key(None, "Start from this decoder.pt, without calibration.")
+    markers: bool = key(False, "Publish the task's markers as the LSL stream mibci-task, stamped when they were drawn.")
+    patch: bool = key(
+        False, "Flash a white square in a corner of the participant's page at each cue, for a photodiode."
+    )
     mains: Literal[50, 60] | None = key(None, "The mains frequency in Hz, for the BIDS sidecar.")
 
     def __post_init__(self) -> None:
@@ -63,6 +67,8 @@ class BrainFlowSource:
     serial_number: str | None = key(None, "To choose among several boards.")
     ip_address: str | None = key(None, "For a board on the network.")
     ip_port: int | None = key(None, "Its port.", 0, 65535)
+    unit: Unit | None = key(None, "By default the driver's: V for ANT Neuro's boards, and otherwise uV.")
+    commands: tuple[str, ...] = key((), "The board's own, sent before it starts, as in ['sampling_rate:500'].")
     parameters: Mapping[str, Any] = key({}, "Any other BrainFlowInputParams, as in {timeout:20}.")
     wait: float = key(60, "Seconds to wait for a board that has fallen silent.", 0)
 
@@ -108,6 +114,8 @@ class TaskKeys:
     window: float = required("The signal behind each decision.", 0.1, 10)
     threshold: float = required("What a decision needs. The operator can change it between blocks.", 0, 1)
     texts: Mapping[str, str] = required("All that the participant reads.")
+    repeat_share: float = key(0.25, "Aborted trials are given again at a block's end, up to this share of it.", 0, 1)
+    tone: float | None = key(None, "Sound a tone this long before each cue.", 0, 60)
     starter: tuple[str, ...] | None = key(None, "The overrides of a decoder that gives feedback from the first trial.")
 
     def __post_init__(self) -> None:

@@ -1,18 +1,21 @@
-"""What every amplifier offers."""
+"""What every source of a live signal offers, and what those that are hardware share."""
 
+import threading
 import time
+from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mibci.core.channels import canonical
 from mibci.core.errors import MibciError
-from mibci.live.clock import OTHER_ORIGIN_SECONDS, Arrivals, StreamClock
+from mibci.io.timeline import PATIENCE_SECONDS, Batch, Counter, Timeline
+from mibci.live.arrivals import Arrivals
 
 POLL_SECONDS = 0.05  # the longest that `pull` waits
 _SILENCE_SECONDS = 2.0  # without a sample, after which the signal counts as lost
-_LONGEST_GAP_SECONDS = 600  # a longer jump in the timestamps is a clock that was set
+_LOSS_MEMORY_SECONDS = 10.0
+_PACE_SECONDS = 5.0
 
 
 class Channel(NamedTuple):
@@ -23,21 +26,34 @@ class Channel(NamedTuple):
     in_volts: bool = True
 
 
+class SignalLost(MibciError):
+    """It has stayed away for longer than the user would wait."""
+
+
 class Amplifier:
-    """description: for the sidecars, so without a serial number. lag: the newest sample's age in seconds."""
+    """description: for the sidecars, so without a serial number. lag: the newest sample's age in seconds.
+
+    loss: the share of the last ten seconds' samples that were lost. news: what the user has not been told yet.
+    """
 
     sfreq: float
     channels: list[Channel]
     description: str
     simulated = lost = False
-    lag = 0.0
+    lag = loss = 0.0
+    news: Sequence[str] = ()
+    imagines: Sequence[str] = ()  # the classes that a simulated participant can be asked for
 
     def pull(self) -> np.ndarray:
-        """(channels, samples): all that has arrived, which may be nothing. Dropped samples are there, as NaN."""
+        """(channels, samples): all that has arrived, which may be nothing. Lost samples are there, as NaN."""
         raise NotImplementedError
 
+    def take_news(self) -> list[str]:
+        news, self.news = list(self.news), ()
+        return news
+
     def age(self, arrived: float) -> float:
-        """Seconds by which a sample that `arrived` then, on `time.monotonic`, is out of date. A simulation waits."""
+        """Seconds by which a sample that `arrived` then, on `time.perf_counter`, is out of date. A simulation waits."""
         return 0.0
 
     def start_block(self, number: int, online: bool) -> None:
@@ -51,76 +67,121 @@ class Amplifier:
 
 
 class Hardware(Amplifier):
-    """While its signal is lost it gives NaN at the usual rate, so that whatever follows the sample count goes on."""
+    """A subclass says what arrived (`read`) and opens its source again (`reopen`). The timeline does the rest.
 
-    def __init__(self, sfreq: float, channels: list[Channel], wait: float) -> None:
-        names = [canonical(channel.name) for channel in channels]
-        if twins := [channel.name for channel in channels if names.count(canonical(channel.name)) > 1]:
-            raise MibciError(f"Two channels are both called {twins[0]}. Name them with source.ch_names.")
-        self.sfreq, self.channels, self.wait = sfreq, channels, wait
-        self._clock, self._arrivals, self._count = StreamClock(sfreq), Arrivals(), 0
-        self._held = self.blank(0), np.empty(0)
-        self._heard, self._filled = time.monotonic(), 0
+    wait: the seconds for which a lost signal is waited for.
+    """
 
-    def read(self) -> np.ndarray:
-        """As `pull`, and waiting at most POLL_SECONDS."""
+    reopen_after = _SILENCE_SECONDS
+
+    def __init__(self, sfreq: float, channels: list[Channel], wait: float, counter: Counter | None = None) -> None:
+        self.sfreq = sfreq
+        self.channels = channels
+        self.wait = wait
+        self.timeline = Timeline(sfreq, counter)
+        self.arrivals = Arrivals()
+        self.closed = False
+        self._heard = self.now()
+        self._reopened = False
+        self._reopening: threading.Thread | None = None
+        self._refusal: MibciError | None = None
+        self._paces: deque[tuple[float, int]] = deque()  # a stamp, and the samples that had arrived by then
+        self._told: set[str] = set()
+
+    def now(self) -> float:
+        """On the clock that the source's stamps should be on."""
+        return time.perf_counter()
+
+    def read(self) -> Batch | None:
+        """All that has arrived, with every channel in volts. Waits at most POLL_SECONDS."""
         raise NotImplementedError
 
-    def restart(self) -> None:
-        """The signal was lost, and the time without it has been accounted for."""
-        self._clock.restart()
-        self._arrivals, self._held = Arrivals(), (self.blank(0), np.empty(0))
+    def reopen(self) -> None:
+        """One attempt, which may take seconds and runs in a thread of its own. Calls `note_reopened` on success."""
+        raise NotImplementedError
+
+    def note_reopened(self) -> None:
+        self._reopened = True
+
+    @property
+    def silence(self) -> float:
+        """Seconds since the next chunk was due."""
+        return self.now() - self._heard - self.arrivals.chunk_seconds
 
     def pull(self) -> np.ndarray:
-        samples, now = self.read(), time.monotonic()
-        if samples.shape[1]:
-            self.lost, self._heard, self._filled = False, now, 0
-            return samples
-        silence = now - self._heard
-        if silence < _SILENCE_SECONDS + self._arrivals.chunk_seconds:
-            return samples
-        if silence > _SILENCE_SECONDS + self.wait:
-            raise MibciError(f"The signal was lost, and did not come back within {self.wait:g} s (source.wait).")
-        self.lost, self.lag, missing = True, 0.0, round(silence * self.sfreq) - self._filled
-        self._filled += missing
-        held = self._held[0]
-        self.restart()
-        return np.hstack([held, self.blank(missing)])
+        if self._refusal is not None:
+            raise self._refusal
+        samples = self._wait() if (batch := self.read()) is None else self._place(batch)
+        if n := samples.shape[1]:
+            kept = np.exp(-n / self.sfreq / _LOSS_MEMORY_SECONDS)
+            self.loss = float(kept * self.loss + (1 - kept) * np.isnan(samples).all(0).mean())
+        return samples
 
     def age(self, arrived: float) -> float:
-        return time.monotonic() - arrived
+        return time.perf_counter() - arrived
 
-    def note_arrival(self, newest: float, now: float) -> None:
-        """newest: the last sample's stamp. now: on the clock that the stamps should be on."""
-        self._arrivals.add(newest, now)
-        self.lag, self._heard = max(0.0, self._arrivals.age(newest, now)), time.monotonic()
-
-    def blank(self, n: int) -> np.ndarray:
-        return np.full((len(self.channels), n), np.nan)
-
-    def fill_gaps(self, samples: np.ndarray, stamps: np.ndarray, now: float) -> np.ndarray:
-        """With NaN where the stamps show a loss. After a jump the samples wait, since a sender may catch up."""
-        clock, pieces = self._clock, [self.blank(0)]
-        if clock.last is not None and stamps[0] < clock.last - OTHER_ORIGIN_SECONDS:  # the sender's clock started again
-            pieces += [self._held[0], self.blank(1)]
-            self.restart()
-        self.note_arrival(float(stamps[-1]), now)
-        samples, stamps = np.hstack([self._held[0], samples]), np.r_[self._held[1], stamps]
-        while len(stamps):
-            if (jump := clock.find_gap(stamps, self._count)) != 0:
-                sound = jump or len(stamps)
-                clock.add(stamps[:sound], self._count)
-                self._count += sound
-                pieces.append(samples[:, :sound])
-                samples, stamps = samples[:, sound:], stamps[sound:]
-            elif clock.stays_behind(stamps, self._arrivals.chunk_seconds):
-                missing = clock.sample_at(float((stamps - np.arange(len(stamps)) / self.sfreq).min())) - self._count
-                pieces.append(self.blank(missing if 0 < missing < _LONGEST_GAP_SECONDS * self.sfreq else 1))
-                clock.restart()
-            else:
-                break
-        self._held = samples, stamps
+    def _place(self, batch: Batch) -> np.ndarray:
+        now, timeline = self.now(), self.timeline
+        waited, shift, pieces = now - self._heard, timeline.shift, []
+        if self._reopened:
+            self._reopened = False
+            pieces.append(self._flush())
+            timeline.restart(float(batch.stamps[0]), max(0.0, waited - (len(batch.stamps) - 1) / self.sfreq))
+        pieces.append(timeline.add(batch, waited, PATIENCE_SECONDS + 3 * self.arrivals.chunk_seconds))
+        if timeline.shift != shift:
+            self.arrivals = Arrivals()
+            self._paces.clear()
+        self.arrivals.add(float(batch.stamps[-1]), now)
+        self._heard = now
+        self.lost = False
+        if timeline.count:
+            self.lag = max(0.0, self.arrivals.age(timeline.stamp_of(timeline.count - 1), now))
+        self._check_pace(float(batch.stamps[-1]))
         return np.hstack(pieces)
+
+    def _flush(self) -> np.ndarray:
+        return self.timeline.flush().reshape(len(self.channels), -1)
+
+    def _wait(self) -> np.ndarray:
+        """Silence adds nothing to the count: only the samples after it can tell whether any were lost."""
+        if self.silence > _SILENCE_SECONDS + self.wait:
+            raise SignalLost(f"The signal was lost, and did not come back within {self.wait:g} s (source.wait).")
+        if self.silence > self.reopen_after and not (self._reopening and self._reopening.is_alive()):
+            self._reopening = threading.Thread(target=self._try_reopening, daemon=True)
+            self._reopening.start()
+        if self.silence < _SILENCE_SECONDS or self.lost:
+            return np.empty((len(self.channels), 0))
+        self.lost = True
+        return self._flush()
+
+    def _try_reopening(self) -> None:
+        try:
+            self.reopen()
+        except MibciError as error:
+            self._refusal = error
+
+    def _check_pace(self, stamp: float) -> None:
+        timeline = self.timeline
+        if timeline.n_repeated > self.sfreq / 10:
+            self._tell_once("The source sends samples twice. Each counts once.")
+        self._paces.append((stamp, timeline.count - timeline.n_lost))
+        if (seconds := stamp - self._paces[0][0]) > _PACE_SECONDS:
+            rate = (self._paces[-1][1] - self._paces.popleft()[1]) / seconds
+            if rate > 1.9 * self.sfreq and timeline.count > 3 * _PACE_SECONDS * rate:
+                self._tell_once(
+                    f"The source gives about twice the {self.sfreq:g} samples a second that it states, or more. "
+                    "They come twice or its rate is wrong, and then all times and frequencies are wrong too."
+                )
+
+    def _tell_once(self, text: str) -> None:
+        if text not in self._told:
+            self._told.add(text)
+            self.news = [*self.news, text]
+
+
+def in_seconds(stamps: np.ndarray) -> np.ndarray:
+    """Some devices stamp in milliseconds of Unix time."""
+    return stamps / 1000 if stamps[-1] > 1e11 else stamps
 
 
 def renamed(own: Sequence[str], given: Sequence[object] | None, what: str) -> list[str]:

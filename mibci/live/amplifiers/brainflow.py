@@ -13,15 +13,34 @@ import numpy as np
 from mibci.core.channels import guess_type
 from mibci.core.errors import MibciError, require
 from mibci.core.settings.session import BrainFlowSource
-from mibci.live.amplifiers.base import POLL_SECONDS, Channel, Hardware, renamed
+from mibci.decoding.quality import UNITS
+from mibci.io.timeline import Batch, Counter, fingerprints
+from mibci.live.amplifiers.base import POLL_SECONDS, Channel, Hardware, in_seconds, renamed
 
 shim: Any = require("brainflow.board_shim", "brainflow")
 # It asks for the files of a module, which Python 3.11 refuses, and then needs pkg_resources, which is gone.
 shim.files = lambda _: files("brainflow")
 
 _BUFFER_SECONDS = 60  # BrainFlow's ring buffer overwrites what is not fetched in time
-_CYCLE = 256  # most boards count packages in one byte, and a wider counter also cycles in its lowest
-_IN_COUNTS = ("GFORCE_PRO_BOARD", "GFORCE_DUAL_BOARD")  # all others give microvolts, says BrainFlow's manual
+_FIRST_SAMPLE_SECONDS = 10
+_USUAL_RATE = 2000  # for ANT Neuro's boards, some of which start at 16 kHz
+# From the drivers' source, by the start of a board's name. The others count on the host (BrainBit), count other
+# packets too (Explore) or have not been checked, so their losses are found by the stamps alone.
+_COUNTERS = {
+    "CYTON_BOARD": Counter(256),
+    "CYTON_WIFI": Counter(256),
+    "CYTON_DAISY_BOARD": Counter(256, step=2),
+    "GANGLION_BOARD": Counter(100, packet=2),
+    "GANGLION_NATIVE": Counter(100, packet=2),
+    "MUSE_2": Counter(65536, packet=12),
+    "MUSE_S_B": Counter(65536, packet=12),
+    "CROWN": Counter(32),
+    "NOTION": Counter(32),
+    "UNICORN": Counter(2**24),
+    "ANT_NEURO": Counter(2**24),
+    "SYNTHETIC": Counter(256),
+}
+_UNITS = {"ANT_NEURO": "V", "GFORCE": None}  # None for counts. All others give microvolts
 _ADDRESS_KEYS = ("serial_port", "mac_address", "serial_number", "ip_address", "ip_port")
 
 
@@ -55,90 +74,115 @@ def board_channels(board: Mapping[str, Any], given: tuple[object, ...] | None, i
     return channels
 
 
-def counter_step(counter: np.ndarray) -> int | None:
-    """By how much the counter rises with each sample; None if it repeats values or has a cycle of its own."""
-    steps = np.diff(counter) % _CYCLE
-    step = int(np.median(steps))
-    regular = step > 0 and (steps == step).mean() > 0.8 and (steps[np.diff(counter) <= 0] == step).all()
-    return step if regular else None
-
-
-def missing_before(counter: np.ndarray, stamps: np.ndarray, step: int, sfreq: float) -> np.ndarray:
-    """(n,), (n,) -> (n - 1,): the samples lost before each but the first. Timestamps settle how many whole cycles."""
-    missing, cycle = ((np.diff(counter) - step) % _CYCLE) // step, _CYCLE // step
-    cycles = np.round((np.diff(stamps) * sfreq - 1 - missing) / cycle).clip(0, _BUFFER_SECONDS * sfreq)
-    return np.where(missing > 0, missing + cycles * cycle, 0).astype(int)
+def _by_name(table: Mapping[str, Any], board: Any, default: Any) -> Any:
+    return next((value for start, value in table.items() if board.name.startswith(start)), default)
 
 
 class BrainFlowAmplifier(Hardware):
+    reopen_after = 5.0  # a radio that only stalls still delivers, and releasing the board would lose that
+
     def __init__(self, keys: BrainFlowSource) -> None:
         shim.BoardShim.disable_board_logger()
-        board = board_id(keys.board)
+        self.keys = keys
         self._board: Any = None
+        self._start: float | None = None
         try:
-            self._board = shim.BoardShim(board, _parameters(keys))
-            self._board.prepare_session()
-            actual = shim.BoardIds(self._board.get_board_id())  # for a file or a relay, the board behind it
-            layout, sfreq = shim.BoardShim.get_board_descr(actual), int(self._board.get_board_sampling_rate())
-            super().__init__(sfreq, board_channels(layout, keys.ch_names, actual.name not in _IN_COUNTS), keys.wait)
-            self.description, self.simulated = f"BrainFlow, {layout['name']}", actual.name == "SYNTHETIC_BOARD"
-            self._counter, self._time = layout["package_num_channel"], layout["timestamp_channel"]
-            self._scales = np.array([1e-6 if channel.in_volts else 1.0 for channel in self.channels])[:, None]
-            self._board.start_stream(_BUFFER_SECONDS * sfreq)
-            self._learn_counter()
-        except BaseException as error:
-            self.close()
-            if isinstance(error, shim.BrainFlowError):
-                raise MibciError(
-                    f"BrainFlow cannot open source.board={keys.board} ({error}). Check that it is on and that no "
-                    "other program has it, and give what its manual asks for, such as source.serial_port."
-                ) from error
-            raise
-
-    def _learn_counter(self) -> None:
-        """Boards count in many ways, so watch this one through a whole cycle."""
-        deadline = time.monotonic() + 10 + (_CYCLE + 8) / self.sfreq
-        while self._board.get_board_data_count() < _CYCLE + 8:
-            if time.monotonic() > deadline:
-                raise MibciError("The board is connected, but sends no signal. Check its battery and its switch.")
-            time.sleep(POLL_SECONDS)
-        rows = self._board.get_board_data()
-        self._step, self._start = counter_step(rows[self._counter]), rows[self._time, 0]
-        self._previous: np.ndarray = rows[:, -1:]
-        self._heard = time.monotonic()
-
-    def read(self) -> np.ndarray:
-        deadline = time.monotonic() + POLL_SECONDS
-        try:
-            while True:
-                time.sleep(0.005)  # BrainFlow cannot wait for samples
-                if self._board.get_board_data_count() or time.monotonic() > deadline:
-                    break
-            rows = self._board.get_board_data()
+            self._board = self._open()
         except shim.BrainFlowError as error:
-            raise MibciError(f"The board failed ({error}).") from error
-        if not rows.shape[1]:
-            return self.blank(0)
-        samples = rows * self._scales
-        samples[self._time] -= self._start  # the date is not stored, and would not fit 32 bits
-        if self._step is None:
-            return self.fill_gaps(samples, rows[self._time], time.time())
-        self.note_arrival(rows[self._time, -1], time.time())
-        both = np.hstack([self._previous if self._previous.size else rows[:, :1], rows])
-        missing = missing_before(both[self._counter], both[self._time], self._step, self.sfreq)
-        missing[0] *= bool(self._previous.size)
-        self._previous, filled = rows[:, -1:], self.blank(rows.shape[1] + missing.sum())
-        filled[:, np.cumsum(missing + 1) - 1] = samples
-        return filled
+            raise MibciError(
+                f"BrainFlow cannot open source.board={keys.board} ({error}). Check that it is on and that no "
+                "other program has it, and give what its manual asks for, such as source.serial_port."
+            ) from error
+        try:
+            self._describe()
+            if not self._wait_for_samples(self._board, _FIRST_SAMPLE_SECONDS):
+                raise MibciError("The board is connected, but sends no signal. Check its battery and its switch.")
+        except BaseException:
+            self.close()
+            raise
+        self._heard = self.now()
 
-    def restart(self) -> None:
-        super().restart()
-        self._previous = self._previous[:, :0]
+    def _open(self) -> Any:
+        """A board that is prepared, configured and streaming."""
+        wanted = board_id(self.keys.board)
+        board = shim.BoardShim(wanted, _parameters(self.keys))
+        try:
+            board.prepare_session()
+            too_fast = wanted.name.startswith("ANT_NEURO") and board.get_board_sampling_rate() > 4 * _USUAL_RATE
+            for command in [f"sampling_rate:{_USUAL_RATE}"] * too_fast + list(self.keys.commands):
+                _configure(board, command)
+            board.start_stream(_BUFFER_SECONDS * int(board.get_board_sampling_rate()))
+        except BaseException:
+            _release(board)
+            raise
+        return board
+
+    def _describe(self) -> None:
+        actual = shim.BoardIds(self._board.get_board_id())  # for a file or a relay, the board behind it
+        layout, unit = shim.BoardShim.get_board_descr(actual), self.keys.unit or _by_name(_UNITS, actual, "uV")
+        channels = board_channels(layout, self.keys.ch_names, unit is not None)
+        counter = _by_name(_COUNTERS, actual, None)
+        super().__init__(int(self._board.get_board_sampling_rate()), channels, self.keys.wait, counter)
+        self.description = f"BrainFlow, {layout['name']}"
+        self.simulated = actual.name == "SYNTHETIC_BOARD"
+        self._counter_row = layout["package_num_channel"]
+        self._time_row = layout["timestamp_channel"]
+        self._electrodes = [row for key in ("eeg_channels", "emg_channels") for row in layout.get(key, ())]
+        self._scales = np.array([UNITS[unit] if channel.in_volts else 1.0 for channel in channels])[:, None]
+
+    @staticmethod
+    def _wait_for_samples(board: Any, seconds: float) -> bool:
+        deadline = time.perf_counter() + seconds
+        while time.perf_counter() < deadline:
+            time.sleep(0.005)  # BrainFlow cannot wait for samples
+            if board.get_board_data_count():
+                return True
+        return False
+
+    def read(self) -> Batch | None:
+        rows = None
+        with suppress(shim.BrainFlowError):  # a board that fails is silent, and so is opened again
+            if (board := self._board) is None:
+                time.sleep(POLL_SECONDS)
+            elif self._wait_for_samples(board, POLL_SECONDS):
+                rows = board.get_board_data()
+        if rows is None or not rows.shape[1]:
+            return None
+        samples, stamps = rows * self._scales, in_seconds(rows[self._time_row])
+        self._start = self._start or float(stamps[0])
+        samples[self._time_row] = stamps - self._start  # the date is not stored, and would not fit 32 bits
+        return Batch(samples, stamps, rows[self._counter_row], fingerprints(rows[self._electrodes]))
+
+    def reopen(self) -> None:
+        board, self._board = self._board, None
+        _release(board)
+        with suppress(shim.BrainFlowError, MibciError):
+            board = self._open()
+            self.note_reopened()
+            self._board = board
+        if self.closed:
+            _release(self._board)
+        else:
+            time.sleep(self.reopen_after)  # for its first samples, or before the next attempt
 
     def close(self) -> None:
-        with suppress(shim.BrainFlowError):
-            if self._board is not None and self._board.is_prepared():
-                self._board.release_session()  # which stops the stream too
+        self.closed = True
+        _release(self._board)
+
+
+def _configure(board: Any, command: str) -> None:
+    try:
+        board.config_board(command)
+    except UnicodeDecodeError:  # only of the board's answer
+        return
+    except shim.BrainFlowError as error:
+        raise MibciError(f"The board refuses {command!r} of source.commands ({error}).") from error
+
+
+def _release(board: Any) -> None:
+    with suppress(shim.BrainFlowError):
+        if board is not None and board.is_prepared():
+            board.release_session()  # which stops the stream too
 
 
 def _parameters(keys: BrainFlowSource) -> Any:

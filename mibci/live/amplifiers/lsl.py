@@ -1,101 +1,134 @@
 """`source=lsl`."""
 
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from mibci.core.channels import has_channel
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import LslSource
+from mibci.io.contents import numbered
+from mibci.io.meaning.roles import named_roles
+from mibci.io.timeline import Batch, fingerprints
+from mibci.io.units import unit_scale
 from mibci.live import lsl
-from mibci.live.amplifiers.base import POLL_SECONDS, Channel, Hardware, renamed
+from mibci.live.amplifiers.base import POLL_SECONDS, Channel, Hardware, in_seconds, renamed
+
+_IN_VOLTS = ("eeg", "eog", "emg", "ecg")
+_DEAD_LINK_SECONDS = 10.0  # of silence from a sender that still answers, after which it is connected to anew
 
 
-@contextmanager
-def _in_keys() -> Iterator[None]:
-    """The reader's advice names the flags of `mibci run`."""
-    try:
-        yield
-    except MibciError as error:
-        raise MibciError(str(error).replace("--channels", "source.ch_names").replace(" --", " source.")) from error
+def _volts_per(unit: str | None) -> float | None:
+    if not (unit or "").strip():
+        return 1e-6  # LSL's convention
+    return 10.0 ** int(unit) if unit in ("0", "-3", "-6", "-9") else unit_scale(unit)  # MNE-LSL states the power of ten
 
 
 class LslAmplifier(Hardware):
+    """wanted: the channels that will be decoded from, if they are known. They are in volts whatever their names say.
+
+    The stream is found here, and is read from the first `pull` on.
+    """
+
     description = "Lab Streaming Layer"
 
-    def __init__(self, keys: LslSource) -> None:
-        self.keys, deadline = keys, time.monotonic() + keys.wait
-        while (found := self._find(keys.stream)) is None:
-            if time.monotonic() > deadline:
+    def __init__(self, keys: LslSource, wanted: Sequence[str] = ()) -> None:
+        self.keys = keys
+        self.wanted = wanted
+        deadline = time.perf_counter() + keys.wait
+        while (found := lsl.eeg_among(lsl.look_around(), keys.stream)) is None:
+            if time.perf_counter() > deadline:
                 raise MibciError(
                     f"No stream {f'named {keys.stream}' if keys.stream else 'of type EEG'} appeared within "
                     f"{keys.wait:g} s. Start the amplifier's Lab Streaming Layer program, or try `mibci play FILE`."
                 )
         self.name = found.name()
+        self.played = found.source_id().startswith(lsl.PLAY_SOURCE)
         try:
-            self._layout = sfreq, channels, scales = self._describe(found)
-            self._inlet = lsl.open_inlet(found)
+            channels, self._scales = self._describe(found)
         except lsl.GONE as error:
             raise MibciError(f"Stream {self.name} was found, but cannot be read. A firewall may be why.") from error
-        super().__init__(sfreq, channels, keys.wait)
-        self._scales, self._closed = np.array(scales)[:, None], False
-        self._refusal: MibciError | None = None
+        super().__init__(found.nominal_srate(), channels, keys.wait)
+        self._found = found
+        self._started = False
+        self._inlet: Any = None
+        self._order = list(range(len(channels)))
 
-    def _find(self, name: str | None) -> Any:
-        with _in_keys():
-            return lsl.eeg_among(lsl.look_around(), name)
+    def now(self) -> float:
+        return float(lsl.pylsl.local_clock())
 
-    def _describe(self, found: Any) -> tuple[float, list[Channel], list[float]]:
-        """The rate, the channels, and the volts per unit of each."""
+    def _describe(self, found: Any) -> tuple[list[Channel], np.ndarray]:
+        """The channels, told apart as those of a file are, and the factor (channels, 1) that gives volts."""
         if found.nominal_srate() <= 0 or found.channel_format() == lsl.pylsl.cf_string:
-            raise MibciError(
-                f"Stream {found.name()} is no regularly sampled signal. Choose another with source.stream."
-            )
-        given = self.keys.ch_names and renamed(
-            [""] * found.channel_count(), self.keys.ch_names, "channels in the stream"
-        )
-        with _in_keys():
-            described = lsl.stream_channels(found, given or None, self.keys.unit)
-        channels = [Channel(" ".join(name.split()), kind, volts is not None) for name, kind, volts in described]
-        return found.nominal_srate(), channels, [channel.volts or 1.0 for channel in described]
+            raise MibciError(f"Stream {self.name} is no regularly sampled signal. Choose another with source.stream.")
+        info = lsl.pylsl.StreamInlet(found, recover=False).info(timeout=5)
+        stated = lsl.described_channels(info)
+        names = renamed([channel.name for channel in stated], self.keys.ch_names, "channels in the stream")
+        if names == numbered(len(names)) and not all(has_channel(name, names) for name in self.wanted):
+            raise MibciError(f"Stream {self.name} has {len(names)} channels without names. Give source.ch_names.")
+        stated = [channel._replace(name=name) for channel, name in zip(stated, names, strict=True)]
+        channels, scales = [], []
+        for channel, role, factor in zip(stated, named_roles(stated), lsl.scaling_factors(info), strict=True):
+            needed = has_channel(channel.name, self.wanted)
+            electric = needed or role.kind in _IN_VOLTS or (channel.kind or "").casefold() == "exg"
+            volts = _volts_per(self.keys.unit or channel.unit) if electric else None
+            if volts is None and (needed or (role.kind in _IN_VOLTS and not self.wanted)):
+                raise MibciError(
+                    f"Stream {self.name} is in {channel.unit!r}, which is no known unit. "
+                    "State it with source.unit: V, mV, uV or nV."
+                )
+            channels.append(Channel(channel.name, role.kind, volts is not None))
+            scales.append(1.0 if volts is None else volts * factor)
+        return channels, np.array(scales)[:, None]
 
-    def read(self) -> np.ndarray:
-        if self._refusal is not None:
-            raise self._refusal
-        if self._inlet is None:
-            time.sleep(POLL_SECONDS)
-            return self.blank(0)
-        rows, stamps = [], []
+    def read(self) -> Batch | None:
+        pieces = []
         try:
-            sample, stamp = self._inlet.pull_sample(POLL_SECONDS)
-            more, times = ([], []) if sample is None else ([sample], [stamp])
-            while len(times):
-                rows.append(np.array(more, dtype=np.float64))
-                stamps.append(np.array(times))
-                more, times = self._inlet.pull_chunk(0.0, 256, as_numpy=True)
+            if not self._started:
+                self._started = True
+                self._inlet = lsl.open_inlet(self._found)
+                self._heard = self.now()
+            if (inlet := self._inlet) is None:
+                time.sleep(POLL_SECONDS)
+                return None
+            sample, stamp = inlet.pull_sample(POLL_SECONDS)
+            if sample is not None:
+                pieces.append((np.array([sample]), np.array([stamp])))
+                pieces.extend(lsl.drain(inlet))
         except lsl.GONE:
             self._inlet = None
-            threading.Thread(target=self._reconnect, daemon=True).start()
-        if not rows:
-            return self.blank(0)
-        samples = np.concatenate(rows).T * self._scales
-        return self.fill_gaps(samples, np.concatenate(stamps), lsl.pylsl.local_clock())
+        if not pieces:
+            return None
+        rows, stamps = (np.concatenate(parts) for parts in zip(*pieces, strict=True))
+        samples = rows.T[self._order] * self._scales
+        return Batch(samples, in_seconds(stamps), None, fingerprints(samples))
 
-    def _reconnect(self) -> None:
-        """In a thread, because looking for a stream takes over a second."""
-        while self._inlet is None and not self._closed:
-            try:
-                with suppress(*lsl.GONE):
-                    if (found := self._find(self.name)) is not None:
-                        if self._describe(found) != self._layout:
-                            raise MibciError(f"Stream {self.name} came back with other channels, units or rate.")
-                        self._inlet = lsl.open_inlet(found)
-            except MibciError as error:
-                self._refusal = error
-                return
+    def reopen(self) -> None:
+        """A sender that hangs keeps its socket, and may even answer. Its successor has its name, and is newer."""
+        alike = lsl.eeg_streams(lsl.look_around(), self.name)
+        successors = [info for info in alike if info.uid() != self._found.uid()]
+        if not successors and (self._inlet is None or self.silence > _DEAD_LINK_SECONDS):
+            successors = alike
+        if not successors or self.closed or not self.lost:
+            return
+        found = max(successors, key=lambda info: info.created_at())
+        with suppress(*lsl.GONE):
+            channels, scales = self._describe(found)
+            if sorted(channels) != sorted(self.channels) or found.nominal_srate() != self.sfreq:
+                raise MibciError(f"Stream {self.name} came back with other channels or another rate.")
+            inlet = lsl.open_inlet(found)
+            self._order = (
+                list(range(len(channels))) if channels == self.channels else [channels.index(c) for c in self.channels]
+            )
+            self._scales = scales[self._order]
+            self._found = found
+            self.note_reopened()
+            self._inlet = inlet
+            time.sleep(self.reopen_after)  # for its first samples
 
     def close(self) -> None:
-        self._closed, self._inlet = True, None
+        self.closed = True
+        self._inlet = None
