@@ -1,138 +1,185 @@
-"""`mibci run` and `mibci play`."""
+"""`mibci run`."""
 
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import closing, nullcontext, suppress
-from dataclasses import fields
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, suppress
+from dataclasses import fields, replace
+from importlib.util import find_spec
 from typing import Any
 
+import torch
 from rich.console import Console, Group
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from mibci.cli.reading import read_options
+from mibci.cli.console import Printer
+from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError, check_number
-from mibci.core.settings.session import OutputKeys
+from mibci.core.settings.session import LslSource, OutputKeys, SourceKeys, VirtualSource
 from mibci.core.stopping import terminate_as_interrupt
+from mibci.decoding.exported import check_rate, open_decoder, save_decoder
+from mibci.decoding.rules import Policy
+from mibci.live.control import CATCHING_UP, FILLING, Controller, Decision
 from mibci.live.outputs import Output, open_output
+from mibci.live.runner import LiveRunner
+from mibci.session.sources import Prompter, open_amplifier
+
+Tell = Callable[[str], None]
+_FLAGS = {"stream": "stream", "channels": "ch_names", "unit": "unit", "wait": "wait"}  # each is also a `source.` key
 
 
-def _tell(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
-
-
-def play(arguments: Namespace) -> None:
-    from mibci.io.read import read_recording
-    from mibci.io.units import settle_unit
-    from mibci.live.play import play_recording
-
-    check_number("--speed", arguments.speed, 1, 1000)
-    options = read_options(arguments.set)
-    recording = read_recording(arguments.file, options)
-    eeg = [at for at, kind in enumerate(recording.ch_types) if kind == "eeg"] or list(range(len(recording.ch_names)))
-    for note in filter(None, [settle_unit(recording, eeg, options.unit), *recording.notes]):
-        _tell(f"Note: {note}")
-    with suppress(KeyboardInterrupt):
-        play_recording(recording, arguments.name, arguments.speed, arguments.wait, _tell)
-
-
-def _from_arguments(kind: Any, arguments: Namespace) -> Any:
-    return kind(**{entry.name: getattr(arguments, entry.name) for entry in fields(kind)})
-
-
-def _panel(runner: Any, decision: Any, last_command: str) -> Group:
-    controller, bars = runner.controller, Table.grid(padding=(0, 1))
-    for name, p in zip(controller.classes, decision.probabilities, strict=True):
-        bars.add_row(Text(name), ProgressBar(1.0, p, width=40), f"{p:.2f}")
-    quality = (
-        f"withheld: {decision.withheld}" if decision.withheld else f"good, {controller.guard.amplitude * 1e6:.1f} uV"
-    )
-    score = f"   score {controller.cues.correct}/{controller.cues.scored}" if controller.cues.scored else ""
-    seconds = decision.sample / controller.sfreq
-    status = f"{seconds:.1f} s   lag {runner.lag * 1e3:.0f} ms   last command: {last_command}{score}"
-    return Group(bars, Text(status), Text(f"signal {quality}", style="yellow" if decision.withheld else "green"))
-
-
-def _open_output(arguments: Namespace) -> Output:
-    keys = OutputKeys()
+def _keys(arguments: Namespace, metadata: Mapping[str, Any]) -> tuple[SourceKeys, OutputKeys]:
+    source: SourceKeys = LslSource()
+    output = OutputKeys()
     if arguments.overrides:
-        from mibci.runs.session import load_output  # and with it Hydra, which is not needed otherwise
+        from mibci.runs.session import load_run_keys  # and with it Hydra, which is not needed otherwise
 
-        keys = load_output(arguments.overrides)
-    published = keys.name == "lsl" and keys.prefix in (OutputKeys.prefix, arguments.name)  # as NAME-commands, always
-    return open_output(OutputKeys() if published else keys)
+        source, output = load_run_keys(arguments.overrides, metadata["sfreq"])
+    for flag, key in _FLAGS.items():
+        if (value := getattr(arguments, flag)) is not None:
+            if key not in [entry.name for entry in fields(source)] or (
+                flag == "channels" and isinstance(source, VirtualSource)
+            ):
+                raise MibciError(f"--{flag} does not apply to source={source.name}.")
+            source = replace(source, **{key: value})
+    published = output.name == "lsl" and output.prefix in (
+        OutputKeys.prefix,
+        arguments.name,
+    )  # always, as NAME-commands
+    return source, OutputKeys() if published else output
 
 
-def _forward(decisions: Iterator[Any], output: Output) -> Iterator[Any]:
+def _in_flags(error: MibciError, arguments: Namespace) -> MibciError:
+    """The amplifiers' advice names the keys. Whoever gave none knows the flags."""
+    message = str(error)
+    for flag, key in _FLAGS.items() if not any(word.startswith("source") for word in arguments.overrides) else ():
+        message = message.replace(f"source.{key}", f"--{flag}")
+    return MibciError(message)
+
+
+def _connect(
+    arguments: Namespace, source: SourceKeys, decoder: Any, metadata: Mapping[str, Any], stack: ExitStack, tell: Tell
+) -> LiveRunner:
+    policy = Policy(**{entry.name: getattr(arguments, entry.name) for entry in fields(Policy)})
+    controller = Controller(decoder, metadata, policy)
+    amplifier = stack.enter_context(closing(open_amplifier(source, Prompter.intent, wanted=metadata["channels"])))
+    where = f"Stream {amplifier.name}" if hasattr(amplifier, "name") else "The source"
+    check_rate(dict(metadata), amplifier.sfreq, where)
+    controller.chain.picks = match_channels(metadata["channels"], [c.name for c in amplifier.channels], where)
+    cue_inlet = None
+    if isinstance(source, LslSource) or (find_spec("pylsl") and not amplifier.simulated):
+        from mibci.live import lsl, streams
+
+        cue_inlet = streams.CueInlet(arguments.markers, controller.cues, tell)
+        cue_inlet.connect(lsl.look_around())  # before the signal is read, so that no cue is missed
+    tell(f"Reading {getattr(amplifier, 'name', amplifier.description)}.")
+    return LiveRunner(amplifier, controller, tell, arguments.markers, cue_inlet)
+
+
+def _forward(runner: LiveRunner, output: Output, outlets: Any, tell: Tell) -> Iterator[Decision]:
     """Send each command on, before anything is printed."""
-    problem = None
-    for decision in decisions:
+    problem, prompter = None, Prompter(runner.amplifier, runner.controller.cues)
+    for decision in runner.decisions():
         output.allow(decision.withheld is None)
         if decision.command:
             output.send(decision.command)
+        if outlets is not None:
+            outlets.publish(decision, runner.age)
         if (now := output.problem) != problem:
-            _tell(now or "The output works again.")
+            tell(now or "The output works again.")
         problem = now
+        prompter.advance(decision.sample)
         yield decision
 
 
-def _show_decisions(runner: Any, output: Output, arguments: Namespace) -> None:
-    controller, screen, last_command, fault = runner.controller, Console(), "none", None
+class _Panel:
+    """Rich draws it from a thread of its own."""
+
+    def __init__(self, runner: LiveRunner) -> None:
+        self.runner = runner
+        self.decision: Decision | None = None
+        self.last_command = "none"
+
+    def __rich__(self) -> Group:
+        if (decision := self.decision) is None:
+            return Group()
+        controller, amplifier, bars = self.runner.controller, self.runner.amplifier, Table.grid(padding=(0, 1))
+        for name, p in zip(controller.classes, decision.probabilities, strict=True):
+            bars.add_row(Text(name), ProgressBar(1.0, p, width=40), f"{p:.2f}")
+        sound = f"good, {controller.chain.guard.amplitude * 1e6:.1f} uV"
+        quality = (
+            f"signal {f'withheld: {decision.withheld}' if decision.withheld else sound}, {amplifier.loss:.1%} lost"
+        )
+        score = f"   score {controller.cues.correct}/{controller.cues.scored}" if controller.cues.scored else ""
+        seconds = decision.sample / controller.sfreq
+        status = f"{seconds:.1f} s   lag {amplifier.lag * 1e3:.0f} ms   last command: {self.last_command}{score}"
+        return Group(bars, Text(status), Text(quality, style="yellow" if decision.withheld else "green"))
+
+
+def _show(
+    runner: LiveRunner, decisions: Iterator[Decision], arguments: Namespace, stack: ExitStack, tell: Tell
+) -> None:
+    controller, screen, panel, fault = runner.controller, Console(), _Panel(runner), None
     drawing = screen.is_terminal and not arguments.jsonl
-    with Live(console=screen, refresh_per_second=8) if drawing else nullcontext() as live:
-        for decision in _forward(runner.decisions(), output):
-            seconds = decision.sample / controller.sfreq
-            if decision.withheld != fault and decision.withheld not in (None, "filling the window", "catching up"):
-                _tell(f"{seconds:.2f} s: commands are withheld: {decision.withheld}.")
-            fault, last_command = decision.withheld, decision.command or last_command
-            if arguments.jsonl:
-                probabilities = dict(zip(controller.classes, decision.probabilities.tolist(), strict=True))
-                print(
-                    json.dumps({**decision._asdict(), "seconds": seconds, "probabilities": probabilities}), flush=True
-                )
-            elif live is not None:
-                live.update(_panel(runner, decision, last_command))
-            elif decision.command:
-                print(f"{seconds:.2f} s: {decision.command}", flush=True)
-            if arguments.duration is not None and seconds >= arguments.duration:
-                break
+    if drawing:
+        stack.enter_context(Live(panel, console=screen, refresh_per_second=8))
+    for decision in decisions:
+        seconds = decision.sample / controller.sfreq
+        if decision.withheld != fault and decision.withheld not in (None, FILLING, CATCHING_UP):
+            tell(f"{seconds:.2f} s: commands are withheld: {decision.withheld}.")
+        fault = decision.withheld
+        panel.decision = decision
+        panel.last_command = decision.command or panel.last_command
+        # Another program may read these lines. They are not queued, so that it never gets an old command.
+        if arguments.jsonl:
+            probabilities = dict(zip(controller.classes, decision.probabilities.tolist(), strict=True))
+            print(json.dumps({**decision._asdict(), "seconds": seconds, "probabilities": probabilities}), flush=True)
+        elif decision.command and not drawing:
+            print(f"{seconds:.2f} s: {decision.command}", flush=True)
+        if arguments.duration is not None and seconds >= arguments.duration:
+            break
+
+
+def _sum_up(controller: Controller, markers: str | None, tell: Tell) -> None:
+    cues = controller.cues
+    if not cues.scored and (controller.metadata["learns_from_labels"] or markers):
+        expected, seen = (", ".join(list(texts)[:20]) or "none" for texts in (cues.labels, cues.seen))
+        tell(f"No cued trial was scored or learnt from. The decoder's cues: {expected}. Markers received: {seen}.")
+    score = f" Score: {cues.correct} of {cues.scored} cued trials." if cues.scored else ""
+    tell(f"Stopped after {controller.chain.received / controller.sfreq:.1f} s of signal.{score}")
 
 
 def run(arguments: Namespace) -> None:
-    import torch
-
-    from mibci.decoding.exported import open_decoder, save_decoder
-    from mibci.live.control import Controller, Policy
-    from mibci.live.runner import Connection, LiveRunner
-
     decoder, metadata = open_decoder(arguments.decoder)
     state = arguments.save_state
     if state is not None and state.exists() and not (arguments.resume and state.samefile(arguments.decoder)):
         raise MibciError(f"{state} exists. Choose another name for --save-state, or go on from it with --resume.")
+    source, output_keys = _keys(arguments, metadata)
     torch.set_num_threads(1)
-    if metadata.get("saved_state") and not arguments.resume:
-        _tell(f"Note: {arguments.decoder} holds an adapted state, which only --resume uses. This is a new session.")
     decoder.reset(arguments.resume)
-    controller = Controller(decoder, metadata, _from_arguments(Policy, arguments))
-    runner = LiveRunner(controller, _from_arguments(Connection, arguments), _tell)
-    try:
-        with closing(_open_output(arguments)) as output, suppress(KeyboardInterrupt), terminate_as_interrupt():
-            _show_decisions(runner, output, arguments)
-    finally:
-        if state is not None and controller.received:
-            decoder.reset(True)
-            save_decoder(decoder, {**metadata, "saved_state": True}, state)
-            _tell(f"Saved the adapted decoder. Go on with: mibci run {state} --resume")
-    if not controller.cues.scored and (metadata["learns_from_labels"] or arguments.markers):
-        expected, seen = (
-            ", ".join(list(texts)[:20]) or "none" for texts in (controller.cues.labels, controller.cues.seen)
-        )
-        _tell(f"No cued trial was scored or learnt from. The decoder's cues: {expected}. Markers received: {seen}.")
-    score = (
-        f" Score: {controller.cues.correct} of {controller.cues.scored} cued trials." if controller.cues.scored else ""
-    )
-    _tell(f"Stopped after {controller.received / controller.sfreq:.1f} s of signal.{score}")
+    runner = outlets = None
+    with closing(Printer(lambda: sys.stderr)) as tell:
+        if metadata.get("saved_state") and not arguments.resume:
+            tell(f"Note: {arguments.decoder} holds an adapted state, which only --resume uses. This is a new session.")
+        try:
+            with ExitStack() as stack, suppress(KeyboardInterrupt), terminate_as_interrupt():
+                if isinstance(source, LslSource) or find_spec("pylsl") or "output=lsl" in arguments.overrides:
+                    from mibci.live.streams import DecisionOutlets
+
+                    check_number("--hop", arguments.hop, 1 / metadata["sfreq"], 60)
+                    outlets = DecisionOutlets(arguments.name, metadata["classes"], 1 / arguments.hop)
+                output = stack.enter_context(closing(open_output(output_keys)))
+                runner = _connect(arguments, source, decoder, metadata, stack, tell)
+                _show(runner, _forward(runner, output, outlets, tell), arguments, stack, tell)
+        except MibciError as error:
+            raise _in_flags(error, arguments) from error
+        finally:
+            if state is not None and runner is not None and runner.controller.chain.received:
+                decoder.reset(True)
+                save_decoder(decoder, {**metadata, "saved_state": True}, state)
+                tell(f"Saved the adapted decoder. Go on with: mibci run {state} --resume")
+        _sum_up(runner.controller, arguments.markers, tell) if runner else tell("Stopped before any signal.")

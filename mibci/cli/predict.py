@@ -58,7 +58,7 @@ def predict(arguments: Namespace) -> None:
                 yield row
 
     columns = ["run", "trial", "end_sample", "seconds", "label", "predicted", *(f"p_{c}" for c in metadata["classes"])]
-    write_csv(output, columns, rows())
+    write_csv(output, [*columns, "command"], rows())
     warn(notes)
     if hits:
         labels = ", using each trial's label after scoring it" if metadata["learns_from_labels"] else ""

@@ -2,9 +2,12 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
+from mibci.core.errors import check_choice, check_number
 
 NONE = -1
 
@@ -109,3 +112,46 @@ def tune_rest_threshold(probabilities: np.ndarray, labels: np.ndarray, rest: int
     """The most accurate threshold; of equals, the nearest to 0.5."""
     grid = sorted(np.arange(101) / 100, key=lambda threshold: abs(threshold - 0.5))
     return float(max(grid, key=lambda threshold: (with_rest_threshold(probabilities, rest, threshold) == labels).sum()))
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How votes become commands, as the flags of `mibci run` say. Times are in seconds."""
+
+    hop: float = 0.0625
+    step: float = 0.05
+    threshold: float = 0.6
+    timeout: float = 5.0
+    refractory: float = 1.0
+    rest: str | None = None
+    rest_threshold: float | None = None
+
+
+class Votes:
+    """Probabilities, a hop at a time -> commands, without cues. The class of rest gives none.
+
+    ready: the seconds of signal before the first vote: a window, and the second that the guard needs.
+    """
+
+    def __init__(self, classes: Sequence[str], policy: Policy, window: float) -> None:
+        for name in ("step", "threshold", "timeout", "refractory"):
+            check_number(f"--{name}", getattr(policy, name), 0)
+        rest = policy.rest or "rest"
+        if policy.rest is not None or policy.rest_threshold is not None:
+            check_choice("--rest", rest, classes)
+        self.rest = list(classes).index(rest) if rest in classes else NONE
+        self.ready = max(window, 1.0)
+        self._rest_threshold = policy.rest_threshold
+        timeout, refractory = round(policy.timeout / policy.hop), round(policy.refractory / policy.hop)
+        self._accumulator = Accumulator(len(classes), policy.step, policy.threshold, timeout, refractory)
+
+    def push(self, probabilities: np.ndarray, usable: bool) -> int:
+        """The class that is commanded, or NONE. A hop that is not `usable` forgets the evidence."""
+        if not usable:
+            self._accumulator.clear()
+            return NONE
+        decision = decide(probabilities)
+        if self._rest_threshold is not None and np.ptp(probabilities):
+            decision = with_rest_threshold(probabilities, self.rest, self._rest_threshold)
+        command = self._accumulator.push(int(decision))
+        return NONE if command == self.rest else command

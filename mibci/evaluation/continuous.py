@@ -9,11 +9,11 @@ import torch
 
 from mibci.core.settings.evaluation import Continuous
 from mibci.data.blocks import WINDOW, Block
-from mibci.data.trials import REST
 from mibci.data.windows import stream_windows
 from mibci.decoding.exported import hop_stops
 from mibci.decoding.pipeline import Pipeline
-from mibci.decoding.rules import NONE, Accumulator, decide
+from mibci.decoding.rules import NONE, Policy, Votes
+from mibci.layers.filters.streaming import n_outputs, resampling_ratio
 
 
 def score_commands(
@@ -30,31 +30,37 @@ def score_commands(
     return false, [times[0] for times in hits if times], seconds - sum(end - onset for onset, end, _ in trials)
 
 
+def _at_hops(block: Block, pipeline: Pipeline, hop: float) -> Block:
+    """With a window at each hop that the live chain would stop at."""
+    up, down = resampling_ratio(block.sfreq, pipeline.spec.sfreq)
+    stops = hop_stops(block.signal.shape[-1] * down // up, hop * block.sfreq)
+    rows = np.array([(0, 0, 0, 0, stop, n_outputs(stop, up, down)) for stop in stops], dtype=WINDOW)
+    return replace(block, windows=rows[rows["end"] >= pipeline.spec.n_times])
+
+
 @torch.no_grad()
 def continuous_columns(pipeline: Pipeline, blocks: list[Block], settings: Continuous) -> dict[str, Any]:
     """Commands as `mibci run` gives them. A trial lasts from its cue until `grace` seconds after its last window."""
-    spec, hop = pipeline.spec, settings.hop
-    rest = spec.classes.index(REST) if REST in spec.classes else NONE
-    dense = []
-    for block in blocks:
-        ends = [end for end in hop_stops(block.signal.shape[-1], hop * spec.sfreq) if end >= spec.n_times]
-        dense.append(replace(block, windows=np.array([(0, 0, 0, 0, 0, end) for end in ends], dtype=WINDOW)))
-    windows, decisions = stream_windows(pipeline, dense), []
+    policy = Policy(settings.hop, settings.step, settings.threshold, settings.timeout, settings.refractory)
+    spec, dense = pipeline.spec, [_at_hops(block, pipeline, settings.hop) for block in blocks]
+    windows, outputs = stream_windows(pipeline, dense), []
     while batch := list(itertools.islice(windows, 256)):
-        decisions += decide(pipeline.model(torch.stack(batch)).softmax(-1).cpu().numpy()).tolist()
+        outputs += list(pipeline.model(torch.stack(batch)).softmax(-1).cpu().numpy())
 
     latencies: list[float] = []
-    false, idle, n_trials, remaining = 0, 0.0, 0, iter(decisions)
-    for block, steps in zip(blocks, dense, strict=True):
-        timeout, refractory = round(settings.timeout / hop), round(settings.refractory / hop)
-        accumulator = Accumulator(len(spec.classes), settings.step, settings.threshold, timeout, refractory)
-        outputs = [(end / spec.sfreq, accumulator.push(next(remaining))) for end in steps.windows["end"]]
+    false, idle, n_trials, remaining = 0, 0.0, 0, iter(outputs)
+    for block in dense:
+        rule, commands = Votes(spec.classes, policy, spec.n_times / spec.sfreq), []
+        for sample in block.windows["end_sample"].tolist():
+            sound = not any(start < sample < stop for start, stop in block.spoilt)
+            label = rule.push(next(remaining), sound and sample >= rule.ready * block.sfreq)
+            if label != NONE and sample / block.sfreq > block.start:
+                commands.append((sample / block.sfreq, label))
         trials = [
             (onset / block.sfreq, end / block.sfreq + settings.grace, label)
             for onset, end, label in block.cued
-            if label != rest and end / block.sfreq > block.start
+            if label != rule.rest and end / block.sfreq > block.start
         ]
-        commands = [(time, label) for time, label in outputs if label not in (NONE, rest) and time > block.start]
         wrong, delays, seconds = score_commands(commands, trials, block.signal.shape[-1] / spec.sfreq - block.start)
         latencies += delays
         false, idle, n_trials = false + wrong, idle + seconds, n_trials + len(trials)

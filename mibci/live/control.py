@@ -1,31 +1,19 @@
-"""Samples in, decisions out. Everything here follows the sample count, and nothing reads a clock."""
+"""The chain with a rule behind it: samples in, commands out, and a score from any cues."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from mibci.core.errors import check_choice, check_number
-from mibci.decoding.rules import NONE, Accumulator, decide, with_rest_threshold
+from mibci.core.errors import check_number
+from mibci.decoding.rules import NONE, Policy, Votes, decide
+from mibci.live.chain import Chain, Step
 from mibci.live.cues import CueTracker
-from mibci.live.faults import FaultWatch
+from mibci.live.guard import Expected, Guard
 
+FILLING, CATCHING_UP = "filling the window", "catching up"
 _LATEST_LABEL_SECONDS = 0.5  # a label that arrives later than this would be paired with the wrong window
-
-
-@dataclass(frozen=True)
-class Policy:
-    """How decisions become commands. Times are in seconds."""
-
-    hop: float = 0.0625
-    step: float = 0.05
-    threshold: float = 0.6
-    timeout: float = 5.0
-    refractory: float = 1.0
-    rest: str | None = None
-    rest_threshold: float | None = None
 
 
 class Decision(NamedTuple):
@@ -38,74 +26,54 @@ class Decision(NamedTuple):
 
 
 class Controller:
-    def __init__(self, decoder: Any, metadata: Mapping[str, Any], policy: Policy) -> None:
-        self.decoder, self.metadata, self.policy = decoder, metadata, policy
-        self.classes, self.sfreq = metadata["classes"], metadata["sfreq"]
+    """picks: the decoder's channels among those that it is fed; by default all. hops: False for a chain without."""
+
+    def __init__(
+        self,
+        decoder: Any,
+        metadata: Mapping[str, Any],
+        policy: Policy,
+        picks: Sequence[int] | None = None,
+        check_unit: bool = True,
+        hops: bool = True,
+    ) -> None:
+        self.decoder = decoder
+        self.metadata = metadata
+        self.classes = metadata["classes"]
+        self.sfreq = metadata["sfreq"]
         check_number("--hop", policy.hop, 1 / self.sfreq, 60)
-        for name in ("step", "threshold", "timeout", "refractory"):
-            check_number(f"--{name}", getattr(policy, name), 0)
-        rest = policy.rest or "rest"
-        if policy.rest is not None or policy.rest_threshold is not None:
-            check_choice("--rest", rest, self.classes)
-        self.rest = self.classes.index(rest) if rest in self.classes else NONE
-        timeout, refractory = round(policy.timeout / policy.hop), round(policy.refractory / policy.hop)
-        self.accumulator = Accumulator(len(self.classes), policy.step, policy.threshold, timeout, refractory)
-        self.watch = FaultWatch(metadata)
-        self.guard = self.watch.guard
+        self.rule = Votes(self.classes, policy, metadata["window_seconds"])
         self.cues = CueTracker(metadata)
-        self.received, self.hops = 0, 1
-
-    def interrupt(self, reason: str) -> None:
-        """Samples are missing here."""
-        self.watch.interrupt(reason)
-        self.cues.pending.clear()
-        self.decoder.reset(True)
-
-    def feed(self, chunk: np.ndarray, stale: bool = False) -> list[Decision]:
-        """chunk: (channels, samples) in volts. A `stale` chunk is caught up on, and gives no command."""
-        decisions = []
-        while chunk.shape[1]:
-            hop_due, cue_due = round(self.hops * self.policy.hop * self.sfreq), self.cues.next_due()
-            stop = hop_due if cue_due is None else min(hop_due, max(cue_due, self.received))
-            part, chunk = chunk[:, : stop - self.received], chunk[:, stop - self.received :]
-            self.received += part.shape[1]
-            if not self.watch.take(part):
-                self.decoder.reset(True)  # so that no trace of the fault stays in the filters
-                part = part[:, :0]
-            probabilities = self.decoder(torch.from_numpy(part)).numpy()
-            if self.received == hop_due:
-                self.hops += 1
-                decisions.append(self._decide(probabilities, stale))
-            if cue_due is not None and cue_due <= self.received:
-                self._close_trial(probabilities, self.received - cue_due)
-        return decisions
-
-    def _why_withheld(self, probabilities: np.ndarray) -> str | None:
-        if self.watch.fault:
-            return self.watch.fault
-        if not self.guard.scale_checked or self.received < self.metadata["window_seconds"] * self.sfreq:
-            return "filling the window"
-        return None if np.isfinite(probabilities).all() else "NaN in the output"
-
-    def _decide(self, probabilities: np.ndarray, stale: bool) -> Decision:
-        withheld = self._why_withheld(probabilities) or ("catching up" if stale else None)
-        if withheld:
-            self.accumulator.clear()
-            return Decision(self.received, probabilities, None, withheld)
-        decision = decide(probabilities)
-        if self.policy.rest_threshold is not None and np.ptp(probabilities):
-            decision = with_rest_threshold(probabilities, self.rest, self.policy.rest_threshold)
-        command = self.accumulator.push(int(decision))
-        return Decision(
-            self.received, probabilities, None if command in (NONE, self.rest) else self.classes[command], None
+        self.chain = Chain(
+            Guard(Expected.of(metadata), check_unit),
+            lambda samples: decoder(torch.from_numpy(samples)).numpy(),
+            range(len(metadata["channels"])) if picks is None else picks,
+            policy.hop * self.sfreq if hops else None,
         )
 
-    def _close_trial(self, probabilities: np.ndarray, late: int) -> None:
+    def feed(self, chunk: np.ndarray, is_stale: Callable[[Step], bool] = lambda step: False) -> Iterator[Decision]:
+        """chunk: (channels, samples) in volts. A stale hop is caught up on, and gives no command."""
+        for step in self.chain.feed(chunk, self.cues.next_due):
+            if step.at_hop:
+                yield self.decide(step, is_stale(step))
+            while (due := self.cues.next_due()) is not None and due <= step.sample:
+                self._close_trial(step, step.sample - due)
+
+    def decide(self, step: Step, stale: bool = False) -> Decision:
+        assert step.probabilities is not None
+        withheld = self._why_withheld(step) or (CATCHING_UP if stale else None)
+        command = self.rule.push(step.probabilities, withheld is None)
+        return Decision(step.sample, step.probabilities, None if command == NONE else self.classes[command], withheld)
+
+    def _why_withheld(self, step: Step) -> str | None:
+        return step.fault or (FILLING if step.sample < self.rule.ready * self.sfreq else None)
+
+    def _close_trial(self, step: Step, late: int) -> None:
         """Score first, and only then show the decoder the label."""
         label = self.cues.pop()
-        if self._why_withheld(probabilities) or late > _LATEST_LABEL_SECONDS * self.sfreq:
+        if step.probabilities is None or self._why_withheld(step) or late > _LATEST_LABEL_SECONDS * self.sfreq:
             return
         self.cues.scored += 1
-        self.cues.correct += int(decide(probabilities) == label)
+        self.cues.correct += int(decide(step.probabilities) == label)
         if self.metadata["learns_from_labels"]:
             self.decoder.update(label)

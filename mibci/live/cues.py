@@ -30,6 +30,7 @@ class CueTracker:
 
     def __init__(self, metadata: Mapping[str, Any]) -> None:
         self.labels = {text: at for at, name in enumerate(metadata["classes"]) for text in metadata["markers"][name]}
+        self.markers: Mapping[str, list[str]] = metadata["markers"]
         self.end_markers = set(metadata["end_markers"])
         self.delay = round(metadata["window"][1] * metadata["sfreq"])
         self.pending: list[_Trial] = []

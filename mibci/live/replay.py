@@ -1,6 +1,7 @@
 """Replaying recordings through an exported decoder, as fast as it goes."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,14 @@ from mibci.data.blocks import Block
 from mibci.data.loading.cutting import TrialCutter
 from mibci.data.loading.reduce import reduce_recording
 from mibci.data.sources.base import CALIBRATION, ONLINE
-from mibci.decoding.exported import check_rate, hop_stops, replay
-from mibci.decoding.rules import decide
+from mibci.decoding.exported import check_rate
+from mibci.decoding.rules import Policy, decide
 from mibci.io.meaning.cues import choose_cues
 from mibci.io.recording import Recording
 from mibci.io.units import settle_unit
 from mibci.layers.filters.streaming import butterworth_bank, minimum_phase_fir
+from mibci.live.control import Controller
+from mibci.live.guard import Expected
 
 
 def prepare(recording: Recording, metadata: dict[str, Any], unit: str | None) -> list[int]:
@@ -42,7 +45,10 @@ def cued_windows(recording: Recording, metadata: Mapping[str, Any], picks: list[
     keys = {name: metadata[name] for name in ("window", "end_markers", "rest_after", "steps")}
     keys |= {name: saved[name] for name in ("hold", "split")[: 1 + seen] if name in saved}
     data, preprocessing = parse(Data, {"classes": metadata["markers"], **keys}), metadata["preprocessing"]
-    cutter, sfreq = TrialCutter(data, subject, recording.notes), preprocessing["sfreq"]
+    cutter, sfreq = (
+        TrialCutter(data, subject, recording.notes, Expected.of(metadata).max_missing),
+        preprocessing["sfreq"],
+    )
     choose_cues(recording, cutter.rules.labels, cutter.rules.other_markers)
     signal, holes = reduce_recording(recording, picks, sfreq, preprocessing["notch"])
     block = cutter.cut(recording, CALIBRATION if seen else ONLINE, signal, holes, sfreq)[-1]
@@ -93,20 +99,22 @@ def replay_recording(
     epochs = recording.read(0, recording.n_samples) if recording.epoched else None
     for segment in range(recording.n_segments):
         due = {end: (trial, label) for at, trial, label, end in windows if at == segment}
-        hops = set() if hop is None else set(hop_stops(recording.n_samples, hop * recording.sfreq))
-        stops = sorted(hops | set(due))
-        pieces = (piece[0, picks] for _, piece in recording.pieces()) if epochs is None else [epochs[segment, picks]]
+        pieces = (piece[0] for _, piece in recording.pieces()) if epochs is None else [epochs[segment]]
         decoder.reset(True)
-        for p, stop in zip(replay(decoder, pieces, stops), stops, strict=True):
-            trial, label = due.get(stop, (segment if recording.epoched else None, None))
+        controller = Controller(decoder, metadata, Policy(hop or Policy.hop), picks, False, hop is not None)
+        next_due = partial(min, due, default=None)
+        for step in (step for piece in pieces for step in controller.chain.feed(piece, next_due)):
+            assert step.probabilities is not None
+            trial, label = due.pop(step.sample, (segment if recording.epoched else None, None))
             yield {
                 "run": recording.name,
                 "trial": trial,
-                "end_sample": stop,
-                "seconds": stop / recording.sfreq,
+                "end_sample": step.sample,
+                "seconds": step.sample / recording.sfreq,
                 "label": None if label is None else classes[label],
-                "predicted": classes[decide(p)],
-                **{f"p_{name}": float(value) for name, value in zip(classes, p, strict=False)},
+                "predicted": classes[decide(step.probabilities)],
+                **{f"p_{name}": float(value) for name, value in zip(classes, step.probabilities, strict=False)},
+                "command": controller.decide(step).command if step.at_hop else None,
             }
-            if label is not None and metadata["learns_from_labels"] and (segment, stop) in last_windows:
+            if label is not None and metadata["learns_from_labels"] and (segment, step.sample) in last_windows:
                 decoder.update(label)

@@ -30,6 +30,7 @@ class VirtualParticipant(Amplifier):
     """intent: a view -> what it calls for. Each block has its own seed, so the breaks' lengths change nothing."""
 
     simulated = True
+    imagines = ("left", "right", "feet")
     description = "mibci's virtual participant (simulated)"
 
     def __init__(self, keys: VirtualSource, intent: Callable[[Any], str | None], seed: int, session: int) -> None:
@@ -40,7 +41,7 @@ class VirtualParticipant(Amplifier):
         person, rows = np.random.default_rng([seed, 3]), (len(self.channels), 1)
         self._offset, self._online_alpha = person.uniform(-1, 1), person.uniform(1.2, 2.0, (3, 1))
         self._hum, self._levels = person.uniform(0, 4e-6, rows), person.uniform(-5e-3, 5e-3, rows)
-        self._due = time.monotonic()
+        self._due = time.perf_counter()
         self.start_block(0, online=False)
 
     def start_block(self, number: int, online: bool) -> None:
@@ -73,12 +74,12 @@ class VirtualParticipant(Amplifier):
         idle = not self._working and self._count > _CHECK_SECONDS * self.sfreq
         speed = self.keys.speed or (1 if idle else 10 if self._waiting else None)
         if speed is not None:
-            now = time.monotonic()
+            now = time.perf_counter()
             due = max(self._due + n / self.sfreq / speed, now - _CHUNK_SECONDS)  # when held up, it never has to rush
             time.sleep(min(max(0.0, due - now), 2 * POLL_SECONDS))
             if due - now > 2 * POLL_SECONDS:
                 return np.empty((len(self.channels), 0))
-            self._due, self.lag = due, max(0.0, time.monotonic() - due)
+            self._due, self.lag = due, max(0.0, time.perf_counter() - due)
         self._chunks += 1
         return self._generate(n)
 

@@ -7,8 +7,9 @@ import torch
 
 from mibci.cli.main import main
 from mibci.core.errors import MibciError
-from mibci.live.control import Controller, Policy
-from tests.helpers import decoder_path, exported, predictions, probabilities, read, save
+from mibci.decoding.rules import Policy
+from mibci.live.control import Controller
+from tests.helpers import copy_study, decoder_path, exported, on_files, predictions, probabilities, read, save, train
 from tests.io.formats import events
 
 
@@ -21,13 +22,17 @@ def session_of(run, **policy):
     return Controller(*exported(run), Policy(**policy))
 
 
+def decide(run, signal, **policy):
+    return list(session_of(run, **policy).feed(signal))
+
+
 def test_decisions_follow_the_sample_count_however_it_is_chunked(trained, signal):
-    whole, session = session_of(trained("model=csp")).feed(signal), session_of(trained("model=csp"))
+    whole, session = decide(trained("model=csp"), signal), session_of(trained("model=csp"))
     chunked = [decision for chunk in np.array_split(signal, 997, 1) for decision in session.feed(chunk)]
     assert [d.sample for d in whole] == [round(hop * 7.8125) for hop in range(1, len(whole) + 1)]
     assert [(d.sample, d.command) for d in chunked] == [(d.sample, d.command) for d in whole]
     assert {d.command for d in whole} == {None, "left", "right"}
-    assert {d.command for d in session_of(trained("model=csp"), rest="left").feed(signal)} == {None, "right"}
+    assert {d.command for d in decide(trained("model=csp"), signal, rest="left")} == {None, "right"}
 
 
 FAULTS = {
@@ -43,21 +48,49 @@ FAULTS = {
 def test_a_fault_withholds_commands_and_the_decoder_recovers(reason, trained, signal):
     spoilt = signal.copy()
     FAULTS[reason](spoilt[:, 3000:3500])
-    sound, decisions = (session_of(trained("model=csp")).feed(x) for x in (signal, spoilt))
+    sound, decisions = (decide(trained("model=csp"), x) for x in (signal, spoilt))
     during = [d for d in decisions if 3070 < d.sample < 3500 + 375]
     assert all(reason in d.withheld and d.command is None for d in during)
     assert any(d.command for d in sound if 3070 < d.sample < 3875)
     after = [(d, clean) for d, clean in zip(decisions, sound, strict=True) if d.sample > 4300]
     assert any(d.command for d, _ in after) and not any(d.withheld for d, _ in after)
-    np.testing.assert_allclose(
-        *([pair[at].probabilities for pair in after] for at in (0, 1)), atol=0.1
-    )  # resampling restarts at another phase
+    np.testing.assert_allclose(*([pair[at].probabilities for pair in after] for at in (0, 1)), atol=0.02)
+
+
+@pytest.mark.parametrize("model", ["csp", "multiview"])
+def test_a_few_lost_samples_cost_no_trial_and_no_command_and_all_paths_agree(model, trained, study, tmp_path):
+    def lose(raw):
+        raw[:] = np.where(np.random.default_rng(0).random(raw.n_times) < 0.02, np.nan, raw.get_data() + 0.03)
+
+    lossy = copy_study(study, tmp_path / "s", lose, runs=range(1, 5))
+    run = train(tmp_path / "run", *on_files(lossy), f"model={model}", "evaluation.conditions=[online]")
+    assert np.abs(probabilities(run) - probabilities(trained(f"model={model}"))).mean() < 0.05
+    assert main(["predict", str(decoder_path(run)), str(lossy / "run-3.fif")]) == 0
+    replayed = pd.read_csv("replay.csv").fillna({"command": ""}).set_index("end_sample")
+    np.testing.assert_allclose(replayed.dropna(subset="label").filter(regex="^p_"), probabilities(run)[:16], atol=1e-6)
+    live = decide(run, read(lossy / "run-3.fif").get_data())
+    assert {d.withheld for d in live} == {"filling the window", None} and any(d.command for d in live)
+    assert [d.command or "" for d in live] == list(replayed.command[[d.sample for d in live]])
+
+
+def test_the_offline_score_counts_the_commands_that_run_gives(trained, signal, study):
+    (row,) = trained(
+        "model=csp", "data.online=run-3.fif", "evaluation.conditions=[online]", "evaluation.continuous.enabled=true"
+    ).rows
+    commands = [d for d in decide(trained("model=csp"), signal) if d.command]
+    cues = events(read(study / "run-3.fif"))
+    names = {769: "left", 770: "right"}
+    delays = [
+        [d.sample - at for d in commands if 0 < d.sample - at <= 563 and d.command == names[code]] for at, code in cues
+    ]
+    assert row["onset_latency_seconds"] == pytest.approx(np.median([each[0] for each in delays if each]) / 125)
+    assert row["trials_detected"] == np.mean([bool(each) for each in delays])
 
 
 @pytest.mark.parametrize("factor", [1e3, 1e-3])
 def test_a_wrong_unit_is_refused(factor, trained, signal):
     with pytest.raises(MibciError, match="unit is probably wrong"):
-        session_of(trained("model=csp")).feed(signal * factor)
+        decide(trained("model=csp"), signal * factor)
 
 
 @pytest.mark.slow
@@ -75,7 +108,9 @@ def test_cues_drive_supervised_adaptation_and_the_score(trained, study, signal):
 def test_predict_repeats_the_evaluation(adapt, trained, study, capsys):
     run = trained("model=csp", f"adapt={adapt}")
     assert main(["predict", str(decoder_path(run)), str(study / "run-3.fif"), str(study / "run-4.fif")]) == 0
-    np.testing.assert_allclose(pd.read_csv("replay.csv").dropna().filter(regex="^p_"), probabilities(run), atol=1e-6)
+    np.testing.assert_allclose(
+        pd.read_csv("replay.csv").dropna(subset="label").filter(regex="^p_"), probabilities(run), atol=1e-6
+    )
     assert f"{run.scores('online')['sub-01']:.1%} of 32" in capsys.readouterr().out
 
 

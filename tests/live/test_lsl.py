@@ -15,16 +15,19 @@ import pytest
 import torch
 
 from mibci.cli.main import main
-from mibci.core.errors import MibciError
+from mibci.core.settings.session import LslSource
 from mibci.decoding.exported import open_decoder
+from mibci.decoding.rules import Policy
 from mibci.io.read import read_recording
 from mibci.io.recording import Span
-from mibci.io.timing import DROPPED
+from mibci.io.timing import PAUSED
 from mibci.live import lsl
-from mibci.live.control import Controller, Policy
+from mibci.live.amplifiers.lsl import LslAmplifier
+from mibci.live.control import Controller
 from mibci.live.play import play_recording
-from mibci.live.runner import Connection, LiveRunner
-from tests.helpers import CHANNELS, command, decoder_path, exported, read, save
+from mibci.live.runner import LiveRunner
+from mibci.live.streams import CueInlet
+from tests.helpers import CHANNELS, command, decoder_path, exported, read, save, train
 
 
 @pytest.fixture
@@ -45,11 +48,11 @@ def started(*words):
             process.kill()
 
 
-def runner_of(run, name, messages, **connection):
+def runner_of(run, name, messages, markers=None):
+    controller = Controller(*exported(run), Policy())
+    amplifier = LslAmplifier(LslSource(stream=name), CHANNELS)
     return LiveRunner(
-        Controller(*exported(run), Policy()),
-        Connection(name, f"{name}-markers", name=name, **connection),
-        messages.append,
+        amplifier, controller, messages.append, markers, CueInlet(markers, controller.cues, messages.append)
     )
 
 
@@ -104,32 +107,91 @@ def test_ctrl_c_exits_cleanly_and_saves_what_was_adapted(trained, study, name, t
     ("sfreq", "channels", "message"),
     [(250, CHANNELS, "rate of 250 Hz"), (125, CHANNELS[1:], "no channel Fp1"), (125, [""] * 8, "--channels")],
 )
-def test_a_stream_that_does_not_fit_is_refused_by_name(sfreq, channels, message, trained, name):
+def test_a_stream_that_does_not_fit_is_refused_by_name(sfreq, channels, message, trained, name, refused):
     outlet = lsl.signal_outlet(name, "EEG", sfreq, channels, "microvolts", name)
-    with pytest.raises(MibciError, match=message):
-        next(runner_of(trained("model=csp"), name, [], wait=10).decisions())
+    assert message in refused("run", decoder_path(trained("model=csp")), "--stream", name)
     del outlet
 
 
-def test_an_unknown_unit_is_refused(trained, name):
+def test_an_unknown_unit_is_refused(trained, name, refused):
     outlet = lsl.signal_outlet(name, "EEG", 125, CHANNELS, "counts", name)
-    with pytest.raises(MibciError, match="no known unit"):
-        next(runner_of(trained("model=csp"), name, [], wait=10).decisions())
+    assert "no known unit. State it with --unit" in refused("run", decoder_path(trained("model=csp")), "--stream", name)
     del outlet
+
+
+def sender(name, described, form="float32"):
+    info = lsl.pylsl.StreamInfo(name, "EEG", len(described), 250, form, uuid.uuid4().hex)
+    channels = info.desc().append_child("channels")
+    for fields in described:
+        node = channels.append_child("channel")
+        for key, value in fields.items():
+            node.append_child_value(key, value)
+    return lsl.pylsl.StreamOutlet(info)
+
+
+def test_raw_counts_are_scaled_and_external_leads_are_no_eeg(name):
+    common = {"unit": "microvolts", "scaling_factor": "0.100000"}
+    outlet = sender(
+        name, [{"label": "C3", "type": "EEG", **common}, {"label": "EX1", "type": "EXG", **common}], "int16"
+    )
+    amplifier = LslAmplifier(LslSource(stream=name))
+    amplifier.pull()
+    outlet.push_sample([150, -20])
+    while not (chunk := amplifier.pull()).size:
+        pass
+    np.testing.assert_allclose(chunk[:, 0], [15e-6, -2e-6])
+    assert [channel.kind for channel in amplifier.channels] == ["eeg", "misc"]
 
 
 @pytest.mark.slow
-def test_dropped_samples_are_played_as_a_fault_and_missing_cues_are_told(trained, study, name):
+def test_a_sender_that_hangs_is_replaced_by_its_successor_and_time_is_kept(name):
+    hanging = sender(name, [{"label": "C3"}, {"label": "C4"}])
+    amplifier, rng = LslAmplifier(LslSource(stream=name, wait=60)), np.random.default_rng(0)
+    start, pulled = lsl.pylsl.local_clock(), [amplifier.pull()]
+
+    def send(outlet, order, until):
+        """C3 holds the true time."""
+        while not until():
+            now = lsl.pylsl.local_clock()
+            if (n := int((now - start) * 250) - send.sent) > 0:
+                times = (send.sent + np.arange(n)) / 250
+                outlet.push_chunk(np.c_[1e6 * times, rng.normal(size=n)][:, order].astype("f4"), start + times[-1])
+                send.sent += n
+            pulled.append(amplifier.pull())
+
+    send.sent = 0
+    send(hanging, [0, 1], lambda: amplifier.timeline.count > 250)
+    successor = sender(name, [{"label": "C4"}, {"label": "C3"}])
+    send(successor, [1, 0], lambda: amplifier.timeline.count - amplifier.timeline.n_lost > 750)
+    times = np.hstack(pulled)[0]
+    assert np.isnan(times).sum() > 500 and np.nanmax(np.abs(times - np.arange(len(times)) / 250)) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        (["source=virtual", "source.speed=null", "--duration", "60"], "of 6 cued trials"),
+        (["source=brainflow", "source.board=synthetic", "--duration", "3"], "Stopped after 3.0 s"),
+    ],
+)
+def test_run_takes_the_sources_of_a_session(words, said, tmp_path, capsys):
+    names = "data.channels=[Fz,C3,Cz,C4,Pz]"
+    run = train(tmp_path / "run", "simulator.subjects=1", "simulator.sfreq=250", "simulator.online_blocks=1", names)
+    assert main(["run", str(decoder_path(run)), *words, "output=osc"]) == 0
+    assert said in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_pause_is_played_as_a_fault_and_missing_cues_are_told(trained, study, name):
     recording, messages = read_recording(study / "run-3.fif"), []
-    recording = replace(recording, n_samples=1500, markers=[], bad_spans=[Span(0, 700, 702, DROPPED)])
+    recording = replace(recording, n_samples=1500, markers=[], bad_spans=[Span(0, 600, 702, PAUSED)])
     player = threading.Thread(target=play_recording, args=(recording, name, 10, 30, lambda message: None))
     player.start()
-    runner = LiveRunner(
-        Controller(*exported(trained("model=csp")), Policy()), Connection(name, "typo"), messages.append
-    )
+    runner = runner_of(trained("model=csp"), name, messages, "typo")
     decision = next(decision for decision in runner.decisions() if decision.sample > 720)
     player.join()
-    assert "NaN" in decision.withheld and "no stream typo" in "".join(messages)
+    assert "gap" in decision.withheld and "no stream typo" in "".join(messages)
 
 
 def test_a_missing_stream_is_reported(trained, name, refused):
@@ -139,46 +201,13 @@ def test_a_missing_stream_is_reported(trained, name, refused):
 @pytest.mark.slow
 def test_a_lost_stream_is_reported_gives_no_command_and_is_picked_up_again(trained, study, name, tmp_path):
     save(read(study / "run-3.fif").crop(0, 20, include_tmax=False), tmp_path / "short.fif")
-    messages, decisions = [], []
-    stream = runner_of(trained("model=csp"), name, messages).decisions()
+    messages, decisions, stream = [], [], None
     for count in (1, 2):
         with started("play", "short.fif", "--name", name, "--speed", 10):
-            while not decisions or decisions[-1].sample < 2500 * count:
+            stream = stream or (runner := runner_of(trained("model=csp"), name, messages)).decisions()
+            while not decisions or decisions[-1].sample - runner.amplifier.timeline.n_lost < 2500 * count - 8:
                 decisions.append(next(stream))
-    assert [message.split()[0] for message in messages] == ["Taking", "Reading", "Stream", "Taking", "Reading"]
-    assert "was lost" in messages[2]
-    assert all(d.withheld == "the stream was lost" and not d.command for d in decisions if 2500 < d.sample < 2875)
-    assert any(d.command for d in decisions if d.sample > 3000)
-
-
-def take_all(runner, data, stamps):
-    decisions = []
-    for start in range(0, data.shape[1], 5):
-        stop, now = start + 5, stamps[: start + 5].max()
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(lsl.pylsl, "local_clock", lambda now=now: now)
-            decisions += runner.take(data[:, start:stop], stamps[start:stop], now)
-    return decisions
-
-
-@pytest.mark.slow
-def test_jitter_changes_nothing_and_a_gap_withholds_commands(trained, study, name):
-    run, data, messages = trained("model=csp"), read(study / "run-3.fif").get_data(stop=6000), []
-    even = np.arange(6000) / 125
-    clean = take_all(runner_of(run, name, messages), data, even)
-    jittery = take_all(runner_of(run, name, messages), data, even + np.random.default_rng(0).uniform(0, 0.06, 6000))
-    assert [(d.sample, d.command) for d in jittery] == [(d.sample, d.command) for d in clean] and not messages
-    broken = take_all(runner_of(run, name, messages), data, even + (np.arange(6000) > 3002))
-    assert "gap" in "".join(messages) and all(
-        d.withheld == "a gap in the signal" for d in broken if 3003 < d.sample < 3378
-    )
-    assert any(d.command for d in broken if d.sample > 3500)
-
-
-def test_a_stalled_consumer_catches_up_warns_and_gives_no_stale_command(trained, study, name):
-    data, messages = read(study / "run-3.fif").get_data(stop=6000), []
-    runner, now = runner_of(trained("model=csp"), name, messages), lsl.pylsl.local_clock()
-    stamps = now + (np.arange(6000) - 3000) / 125
-    backlog = list(runner.take(data[:, :3000], stamps[:3000], now))
-    assert "behind the stream" in messages[0] and not any(d.command for d in backlog) and backlog[-1].sample == 3000
-    assert any(d.command for d in take_all(runner, data[:, 3000:], stamps[3000:]))
+    back = 2500 + runner.amplifier.timeline.n_lost
+    assert "was lost" in " ".join(messages) and "is back" in " ".join(messages)
+    assert all(d.withheld == "a gap in the signal" and not d.command for d in decisions if 2550 < d.sample < back + 375)
+    assert any(d.command for d in decisions if d.sample > back + 500)

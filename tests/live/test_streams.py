@@ -4,17 +4,25 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 
+from mibci.core.settings.session import LslSource
+from mibci.decoding.rules import Policy
 from mibci.io.contents import Channel, Stream
+from mibci.io.timeline import Batch
 from mibci.live import lsl
-from mibci.live.control import Decision
+from mibci.live.amplifiers import base
+from mibci.live.amplifiers.lsl import LslAmplifier
+from mibci.live.control import Controller
 from mibci.live.cues import CueReferee, CueTracker, MarkerReader
-from mibci.live.runner import Connection, LiveRunner
+from mibci.live.runner import LiveRunner
+from mibci.live.streams import CueInlet
 from tests.io.scenes import Scene
 
 S, NOW = Scene.make(rate=100), 7000.0
 METADATA = {"classes": ["a", "b"], "markers": {"a": ["1"], "b": ["2"]}, "end_markers": ["9"], "window": [0, 2]}
-METADATA |= {"sfreq": 100, "channels": ["C3"]}
+METADATA |= {"sfreq": 100, "channels": ["C3"], "window_seconds": 0.1, "amplitude": None, "flat_channels": []}
+METADATA |= {"preprocessing": {"band": [7, 30]}, "learns_from_labels": False}
 EXPECTED = [*zip(S.cues.tolist(), (S.labels - 1).tolist(), strict=True)]
 
 
@@ -22,39 +30,50 @@ def cues_of(tracker):
     return [(trial.onset, trial.label) for trial in tracker.pending]
 
 
-class Recorder:
-    """Stands in for the controller, and keeps what it is given."""
+def controller_keeping_cues():
+    controller = Controller(lambda chunk: torch.tensor([0.9, 0.1]), METADATA, Policy(hop=0.1))
+    controller.cues.next_due = lambda: None
+    return controller
 
-    def __init__(self):
-        self.metadata, self.sfreq, self.classes, self.policy = METADATA, 100, ["a", "b"], SimpleNamespace(hop=0.1)
-        self.cues, self.received, self.stale, self.gaps, self.samples = CueTracker(METADATA), 0, [], [], []
 
-    def interrupt(self, reason):
-        self.gaps.append(self.received)
+class Scripted(base.Hardware):
+    """The test sets its clock and its next batch."""
 
-    def feed(self, chunk, stale=False):
-        self.received += chunk.shape[1]
-        self.stale += [stale] * chunk.shape[1]
-        self.samples += chunk[0].tolist()
-        return [Decision(self.received, np.ones(2), None, None)] * bool(chunk.size)
+    time, batch = NOW, None
+
+    def now(self):
+        return self.time
+
+    def read(self):
+        return self.batch
 
 
 def play(chunk=5, origin=NOW, cue_origin=NOW, sent=lambda time: time, stamped=True, lost=0):
     """sent: when a chunk that is complete at a time leaves. lost: samples that go missing after the 1500th."""
-    messages, controller, moments = [], Recorder(), S.times + lost / 100 * (np.arange(S.n) >= 1500)
-    runner = LiveRunner(controller, Connection(name="test-streams"), messages.append)
-    waiting, published = [*zip(moments[S.cues], S.labels, strict=True)], []
-    runner.probabilities = SimpleNamespace(push_sample=lambda _, stamp: published.append(stamp))
+    moments = S.times + lost / 100 * (np.arange(S.n) >= 1500)
+    amplifier, controller, messages = Scripted(100, [base.Channel("C3", "eeg")], 60), controller_keeping_cues(), []
+    waiting, heard, pulled, decisions = [*zip(moments[S.cues], S.labels, strict=True)], [], [], []
+    inlet = SimpleNamespace(inlets=[1], pull=lambda: [heard.pop(0) for _ in list(heard)])
+    runner = LiveRunner(amplifier, controller, messages.append, cue_inlet=inlet)
     for first in range(0, S.n, chunk):
         times = moments[first : first + chunk]
         now = NOW + sent(times[-1])
         while waiting and NOW + waiting[0][0] <= now:
             time, label = waiting.pop(0)
-            runner.heard.append(("task", cue_origin + time, str(label), NOW + time))
+            heard.append(("task", cue_origin + time, str(label)))
+            amplifier.time = NOW + time
+            decisions += runner.take(np.empty((1, 0)))
         stamps = origin + times if stamped else now + times - times[-1]
-        list(runner.take(S.eeg[:1, first : first + chunk], stamps, now))
-    assert controller.samples == S.eeg[0].tolist() and abs(published[-1] - NOW - moments[-1]) < 0.1
-    return controller, messages
+        amplifier.time, amplifier.batch = (
+            now,
+            Batch(S.eeg[:1, first : first + chunk], base.in_seconds(stamps * (1000 if origin > 2e9 else 1))),
+        )
+        pulled.append(amplifier.pull())
+        decisions += runner.take(pulled[-1])
+    signal = np.hstack(pulled)[0]
+    assert signal[~np.isnan(signal)].tolist() == S.eeg[0].tolist()
+    stale = np.repeat([decision.withheld == "catching up" for decision in decisions], 10)
+    return SimpleNamespace(cues=controller.cues, gaps=np.flatnonzero(np.isnan(signal)).tolist(), stale=stale), messages
 
 
 def stalls(seconds, pace=10):
@@ -64,6 +83,7 @@ def stalls(seconds, pace=10):
 
 SENDERS = {
     "Unix time": {"origin": 1.7e9},
+    "Unix time in milliseconds": {"origin": 2.1e9},
     "both from zero": {"origin": 0.0, "cue_origin": 0.0},
     "three clocks": {"origin": 40.0, "cue_origin": 1.7e9},
     "only the cues on another clock": {"cue_origin": 3.0},
@@ -97,7 +117,8 @@ def test_a_long_chunk_that_is_stamped_late_is_no_gap():
 @pytest.mark.parametrize("sender", [{}, {"stamped": False}, {"chunk": 100, "origin": 0.0}])
 def test_lost_samples_are_still_a_gap(sender):
     controller, _ = play(lost=30, **sender)
-    assert controller.gaps == [1500] and cues_of(controller.cues) == EXPECTED
+    assert controller.gaps == list(range(1500, 1530))
+    assert cues_of(controller.cues) == [(at + 30 * (at >= 1500), label) for at, label in EXPECTED]
 
 
 AT = S.cues / 100
@@ -141,17 +162,36 @@ def test_two_sources_count_once_or_not_at_all(delay, agreed):
 
 
 def test_over_lsl_a_trigger_within_the_eeg_and_a_note_in_a_legacy_code_page():
-    names, controller = ["Counter", "C3", "TRG"], Recorder()
-    controller.metadata = {**METADATA, "learns_from_labels": False}
+    names, controller = ["Counter", "C3", "TRG"], controller_keeping_cues()
     eeg, notes = lsl.signal_outlet("within", "EEG", 100, names, "uV", "within"), lsl.marker_outlet("notes", "notes")
-    runner = LiveRunner(controller, Connection("within", name="test-within"), lambda message: None)
-    found = lsl.look_around()
-    assert [channel.kind for channel in lsl.stream_channels(lsl.eeg_among(found, "within"))] == ["misc", "eeg", "stim"]
-    runner.cues.connect([info for info in found if info.name() == "notes"])
-    inlet = lsl.EEGInlet(lsl.eeg_among(found, "within"), METADATA, None, None)
+    amplifier, inlet = LslAmplifier(LslSource(stream="within")), CueInlet(None, controller.cues, print)
+    assert [channel.kind for channel in amplifier.channels] == ["misc", "eeg", "stim"]
+    inlet.connect([info for info in lsl.look_around() if info.name() == "notes"])
+    amplifier.pull()
     notes.push_sample(["Übung".encode("cp1252")])
     eeg.push_chunk(np.c_[np.arange(S.n), S.eeg[0], S.line()], lsl.pylsl.local_clock())
-    decisions = runner._read(inlet)
-    while controller.received < S.n:
-        next(decisions)
+    runner = LiveRunner(amplifier, controller, print, cue_inlet=inlet)
+    while controller.chain.received < S.n:
+        list(runner.take(amplifier.pull()))
     assert cues_of(controller.cues) == EXPECTED and "Übung" in controller.cues.seen
+
+
+def test_silence_adds_no_samples_and_a_signal_that_stays_away_is_given_up():
+    amplifier, tries = Scripted(100, [base.Channel("C3", "eeg")], wait=10), []
+    amplifier.reopen = lambda: tries.append(amplifier.time)
+    for seconds, lost in ((1, False), (2.5, True), (11, True)):
+        amplifier.time = NOW + seconds
+        assert not amplifier.pull().size and amplifier.lost == lost
+    amplifier.time = NOW + 13
+    with pytest.raises(base.SignalLost, match="did not come back within 10 s"):
+        amplifier.pull()
+    amplifier._reopening.join()
+    assert tries
+
+
+def test_a_source_that_gives_twice_its_rate_is_told_of():
+    amplifier = Scripted(100, [base.Channel("C3", "eeg")], wait=10)
+    for stamps in NOW + np.arange(6000).reshape(-1, 20) / 200:
+        amplifier.time, amplifier.batch = stamps[-1], Batch(stamps[None], stamps)
+        amplifier.pull()
+    assert "about twice the 100 samples" in amplifier.take_news()[0]

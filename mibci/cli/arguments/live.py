@@ -37,13 +37,18 @@ def add_commands(commands: Any) -> None:
         commands,
         "run",
         "live:run",
-        "Run a decoder on a Lab Streaming Layer stream, and publish probabilities and commands.",
+        "Run a decoder on a live signal, and publish probabilities and commands.",
         "decoder.pt",
         "decoder.pt --stream BrainAmp --unit uV --jsonl",
-        "decoder.pt output=osc output.port=9000",
+        "decoder.pt source=brainflow source.board=cyton source.serial_port=COM3 output=osc",
     )
     add("decoder", type=Path, metavar="DECODER")
-    add("overrides", nargs="*", metavar="KEY=VALUE", help="output=osc or output=mqtt, and the output. keys")
+    add(
+        "overrides",
+        nargs="*",
+        metavar="KEY=VALUE",
+        help="source= (default: lsl), output= and their keys, as in a session",
+    )
     add("--stream", help="the EEG stream's name (default: the only one)")
     add("--markers", help="the stream, or the EEG stream's channel, with the cues (default: the likeliest)")
     add("--channels", type=lambda text: text.split(","), help="comma-separated names, for a stream that has none")
@@ -59,5 +64,5 @@ def add_commands(commands: Any) -> None:
     add("--jsonl", action="store_true", help="print each decision as a line of JSON")
     add("--save-state", type=Path, metavar="FILE", help="on exit, save the decoder with what it has adapted")
     add("--resume", action="store_true", help="DECODER is a saved state: go on from it")
-    add("--wait", type=float, default=60.0, help="seconds to wait for a missing or lost stream (default: %(default)s)")
+    add("--wait", type=float, help="seconds to wait for a missing or lost signal (default: 60)")
     add("--duration", type=float, help="stop after this many seconds of signal")

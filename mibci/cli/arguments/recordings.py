@@ -30,7 +30,7 @@ def add_commands(commands: Any) -> None:
     add = command(
         commands,
         "play",
-        "live:play",
+        "play:play",
         "Stream a recording over Lab Streaming Layer, as an amplifier would.",
         "run-3.edf",
     )

@@ -41,14 +41,14 @@ class Beating(Output):
 
     @property
     def status(self) -> str:
-        return ACTIVE if time.monotonic() < self._active_until else IDLE
+        return ACTIVE if time.perf_counter() < self._active_until else IDLE
 
     def beat(self, status: str) -> None:
         raise NotImplementedError
 
     def allow(self, allowed: bool) -> None:
         changed = allowed != (self.status == ACTIVE)
-        self._active_until = time.monotonic() + _ALLOWED_SECONDS if allowed else 0.0
+        self._active_until = time.perf_counter() + _ALLOWED_SECONDS if allowed else 0.0
         if changed:
             self._changed.set()
 

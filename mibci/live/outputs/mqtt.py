@@ -73,7 +73,7 @@ class MqttOutput(Beating):
     def problem(self) -> str | None:  # type: ignore[override]
         if not self._client.is_connected():
             return f"The MQTT broker at {self._where} is gone. Commands are dropped until it is back."
-        if (asked := self._asked) is not None and time.monotonic() - asked > _SLOW_SECONDS:
+        if (asked := self._asked) is not None and time.perf_counter() - asked > _SLOW_SECONDS:
             return f"The MQTT broker at {self._where} is slow to answer. Commands are dropped until it does."
         return None
 
@@ -88,7 +88,7 @@ class MqttOutput(Beating):
         if status != self._told:
             self._told, self._last = status, self._client.publish(self._topic, status, retain=True)
         if self._asked is None:
-            self._asked = time.monotonic()
+            self._asked = time.perf_counter()
             self._client.unsubscribe(self._topic)  # a round trip that changes nothing, and is never sent again
 
     def close(self) -> None:

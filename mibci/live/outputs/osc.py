@@ -37,7 +37,7 @@ class OscOutput(Beating):
             try:
                 self._socket.send(message.build().dgram)
             except OSError:
-                self._refused = time.monotonic()
+                self._refused = time.perf_counter()
             else:
                 return True
         return False
@@ -51,8 +51,8 @@ class OscOutput(Beating):
             with suppress(BlockingIOError):
                 self._socket.recv(2**16)
         except OSError:
-            self._refused = time.monotonic()
-        absent = time.monotonic() < self._refused + _REMEMBERED_SECONDS
+            self._refused = time.perf_counter()
+        absent = time.perf_counter() < self._refused + _REMEMBERED_SECONDS
         self.problem = f"Nothing listens for OSC at {self._where}." if absent else None
 
     def close(self) -> None:
