@@ -3,7 +3,9 @@
 import csv
 import io
 import json
+import os
 import re
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,6 +13,29 @@ from pathlib import Path
 from typing import Any
 
 from mibci.core.errors import MibciError
+
+_REPLACE_ATTEMPTS = 10
+
+
+def replace_file(new: Path, path: Path) -> None:
+    """Windows refuses while a virus scanner or a sync client has either open, which is seldom for long."""
+    for attempt in range(_REPLACE_ATTEMPTS):
+        try:
+            new.replace(path)
+        except PermissionError:
+            if attempt + 1 == _REPLACE_ATTEMPTS:
+                raise
+            time.sleep(0.02)
+        else:
+            return
+
+
+def write_through(path: Path, text: str) -> None:
+    """To the disk itself, so that a power cut after a rename leaves no empty file."""
+    with path.open("w", encoding="utf-8") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 @contextmanager
@@ -20,7 +45,7 @@ def atomic(path: Path) -> Iterator[Path]:
     temporary = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:
         yield temporary
-        temporary.replace(path)
+        replace_file(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -42,7 +67,7 @@ def check_version(found: object, newest: int, path: Path) -> None:
 
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+        write_through(temporary, text)
 
 
 def write_json(path: Path, content: Any) -> None:

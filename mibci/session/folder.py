@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -12,12 +13,14 @@ from filelock import FileLock, Timeout
 
 import mibci
 from mibci.core.errors import MibciError
-from mibci.core.storage import atomic, write_text
-from mibci.data.sources.session import DERIVATIVES, MANIFEST
+from mibci.core.storage import atomic, replace_file, write_text, write_through
+from mibci.data.sources.session import DERIVATIVES, MANIFEST, NEXT_MANIFEST, has_manifest
 from mibci.session.appending import GrowingTable
 
 TRIAL_COLUMNS = ("run", "trial", "phase", "feedback", "target", "outcome", "seconds")
 _DESCRIPTION = "dataset_description.json"
+_RETRY_SECONDS = 0.5
+_QUIET_FAILURES = 6
 _SPARE_BYTES = 50e6  # for the decoders, the tables and the report
 _README = """\
 Motor-imagery sessions, recorded with mibci. Each run is one block, unfiltered, with every channel of its source.
@@ -36,10 +39,13 @@ class SessionFolder:
     def __init__(self, root: Path, participant: str, resume: bool) -> None:
         self.root, self.subject = root, f"sub-{participant}"
         self._tables: list[GrowingTable] = []
+        self._manifest = ""  # while it waits to be written
+        self._next_try = 0.0
+        self._failures = 0
         self._check_root()
         taken = [path.name for base in (root, root / DERIVATIVES) for path in (base / self.subject).glob("ses-*")]
         self.number = max((int(name[4:]) for name in taken if re.fullmatch("ses-[0-9]+", name)), default=0)
-        if resume and not (self.derived / MANIFEST).exists():
+        if resume and not has_manifest(self.derived):
             raise MibciError(f"{root} has no session of {self.subject} to resume. Check session.participant.")
         self._new = not resume
         try:
@@ -112,7 +118,25 @@ class SessionFolder:
                 file.write(b"\n" * (not table.endswith(b"\n")) + f"{row}\n".encode())
 
     def save_manifest(self, manifest: dict[str, Any]) -> None:
-        write_text(self.derived / MANIFEST, json.dumps(manifest, indent=1))
+        """It never fails. Until it can replace session.json, the new one lies beside it, where readers look first."""
+        self._manifest = json.dumps(manifest, indent=1)
+        self._next_try = 0.0
+        self.retry_manifest()
+
+    def retry_manifest(self) -> str | None:
+        """Returns what the operator should know, while session.json is out of date."""
+        if self._manifest and time.perf_counter() >= self._next_try:
+            try:
+                write_through(self.derived / NEXT_MANIFEST, self._manifest)
+                (self.derived / NEXT_MANIFEST).replace(self.derived / MANIFEST)
+            except OSError:
+                self._next_try = time.perf_counter() + _RETRY_SECONDS
+                self._failures += 1
+            else:
+                self._manifest = ""
+                self._failures = 0
+        held = f"{MANIFEST} cannot be replaced; another program may have it open. The recording goes on."
+        return held if self._failures > _QUIET_FAILURES else None
 
     def table(self, name: str, columns: Sequence[str]) -> GrowingTable:
         self._tables.append(GrowingTable(self.derived / name, columns))
@@ -122,6 +146,10 @@ class SessionFolder:
         """A new session that recorded nothing gives its number back."""
         for table in self._tables:
             table.close()
+        with suppress(OSError):
+            if self._manifest:
+                write_through(self.derived / NEXT_MANIFEST, self._manifest)
+                replace_file(self.derived / NEXT_MANIFEST, self.derived / MANIFEST)
         self._lock.release()
         with suppress(OSError):
             (self.derived / ".lock").unlink(missing_ok=True)

@@ -27,6 +27,7 @@ class Recorder:
 
     def __init__(self, stem: Path, amplifier: Amplifier, sidecar: Mapping[str, Any], bad: Collection[str]) -> None:
         self.stem, self.amplifier, self.count = stem, amplifier, 0
+        self.n_lost = 0
         self._units = np.array([1e-6 if channel.in_volts else 1.0 for channel in amplifier.channels])
         self._waiting: list[tuple[int, int, str]] = []  # (sample, length, text), until that sample is on disk
         self._written: list[tuple[int, int, str]] = []
@@ -91,7 +92,15 @@ class Recorder:
             for c in self.amplifier.channels
         ]
         lines = ["\t".join([*row, "bad" if row[0] in bad else "good"]) + "\n" for row in rows]
-        write_text(self._path("channels.tsv"), "name\ttype\tunits\tdescription\tstatus\n" + "".join(lines))
+        self._channel_table = "name\ttype\tunits\tdescription\tstatus\n" + "".join(lines)
+        self._save_channels()
+
+    def _save_channels(self) -> None:
+        """Another program may hold the file. That must not end the recording, so `close` tries again."""
+        with suppress(PermissionError):
+            if self._channel_table:
+                write_text(self._path("channels.tsv"), self._channel_table)
+            self._channel_table = ""
 
     def write(self, samples: np.ndarray) -> np.ndarray:
         """samples: (channels, n). Returns them as a reader of the file will get them, rounded to 32 bits."""
@@ -103,6 +112,7 @@ class Recorder:
             for at in np.flatnonzero(np.diff(dropped, prepend=dropping)).tolist():
                 self.span("dropped", bool(dropped[at]), self.count + at)
         self.count += len(stored)
+        self.n_lost += int(dropped.sum())
         self._flush()
         return (stored * self._units).T
 
@@ -140,6 +150,7 @@ class Recorder:
         self._waiting = [(min(sample, self.count - 1), *rest) for sample, *rest in self._waiting]  # type: ignore[misc]
         with suppress(OSError):
             self._flush() if self.count else None
+            self._save_channels()
         self._close_files()
         ordered = sorted(self._written, key=lambda event: event[0])  # a bad span is known only once it is over
         if ordered != self._written:

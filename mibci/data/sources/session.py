@@ -17,33 +17,57 @@ from mibci.io.recording import Marker, Recording
 
 SESSION_FORMAT = 1
 MANIFEST = "session.json"
+NEXT_MANIFEST = "session.next.json"  # a newer one, which could not replace it yet
 DERIVATIVES = Path("derivatives", "mibci")
 
 
+class DamagedManifest(MibciError):
+    """As a power cut can leave it."""
+
+
+def has_manifest(folder: Path) -> bool:
+    return (folder / MANIFEST).exists() or (folder / NEXT_MANIFEST).exists()
+
+
 def read_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / MANIFEST
+    try:
+        return _read_manifest(folder / NEXT_MANIFEST)
+    except DamagedManifest:
+        return _read_manifest(folder / MANIFEST)
+
+
+def _read_manifest(path: Path) -> dict[str, Any]:
     try:
         manifest: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
         version = manifest["format_version"]
     except (OSError, ValueError, TypeError, KeyError) as error:
-        raise MibciError(f"{path} cannot be read as a session's record ({type(error).__name__}).") from error
+        raise DamagedManifest(f"{path} cannot be read as a session's record ({type(error).__name__}).") from error
     check_version(version, SESSION_FORMAT, path)
     return manifest
 
 
-def find_sessions(root: str | None, task: str | None) -> dict[Path, dict[str, Any]]:
-    """Each session's `eeg` folder with its manifest. root: a study, or one of its participants or sessions."""
+def find_sessions(
+    root: str | None, task: str | None, damaged: dict[str, DamagedManifest] | None = None
+) -> dict[Path, dict[str, Any]]:
+    """Each session's `eeg` folder with its manifest. root: a study, or one of its participants or sessions.
+
+    damaged: is given the sessions that cannot be read, which are passed over.
+    """
     if root is None:
         raise MibciError("Set data.root to the output_dir of `mibci session`.")
     start = Path(root).expanduser().resolve()
     study = next((folder for folder in (start, *start.parents[:3]) if (folder / DERIVATIVES).is_dir()), start)
-    sessions = {}
-    for path in sorted((study / DERIVATIVES).glob(f"sub-*/ses-*/{MANIFEST}"), key=natural_key):
-        eeg = study / path.parent.relative_to(study / DERIVATIVES) / "eeg"
-        if eeg.is_relative_to(start) and (manifest := read_manifest(path.parent))["runs"]:
-            sessions[eeg] = manifest
+    sessions, damaged = {}, {} if damaged is None else damaged
+    for folder in filter(has_manifest, sorted((study / DERIVATIVES).glob("sub-*/ses-*"), key=natural_key)):
+        eeg = study / folder.relative_to(study / DERIVATIVES) / "eeg"
+        try:
+            if eeg.is_relative_to(start) and (manifest := read_manifest(folder))["runs"]:
+                sessions[eeg] = manifest
+        except DamagedManifest as error:
+            damaged[f"{folder.parent.name}_{folder.name}"] = error
     if not sessions:
-        raise MibciError(f"data.root={root} holds no session. It is the output_dir of `mibci session`.")
+        nothing = MibciError(f"data.root={root} holds no session. It is the output_dir of `mibci session`.")
+        raise next(iter(damaged.values()), nothing)
     tasks = sorted({manifest["task"] for manifest in sessions.values()})
     if task not in tasks and (task is not None or len(tasks) > 1):
         raise MibciError(f"{root} has sessions of {' and '.join(tasks)}. Choose one, as in data.name={tasks[0]}.")
@@ -66,7 +90,8 @@ class SessionSource(Source):
 
     def __init__(self, data: Data) -> None:
         super().__init__(data)
-        sessions = find_sessions(data.root, data.name)
+        self._damaged: dict[str, DamagedManifest] = {}  # each fails as a subject of its own, and the others go on
+        sessions = find_sessions(data.root, data.name, self._damaged)
         self.simulated = any(manifest["simulated"] for manifest in sessions.values())
         self._runs: dict[str, list[Run]] = {}
         for person, folders in itertools.groupby(sessions, lambda eeg: eeg.parent.parent.name):
@@ -88,9 +113,11 @@ class SessionSource(Source):
         return [Run(session, partial(read_recording, path, self.data.reading)) for session, path in files]
 
     def subjects(self) -> list[str]:
-        return list(self._runs)
+        return [*self._runs, *self._damaged]
 
     def runs(self, subject: str) -> list[Run]:
+        if subject in self._damaged:
+            raise self._damaged[subject]
         if not any(run.session == CALIBRATION for run in self._runs[subject]):
             raise MibciError(f"{subject} has no calibration block to train on.")
         return self._runs[subject]
