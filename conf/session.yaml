@@ -20,6 +20,8 @@ data:
     length: ${task.window}
 task:
   starter: null
+  repeat_share: 0.25
+  tone: null
   texts:
     welcome: Please sit comfortably. We will begin shortly.
     break: Take a short break.

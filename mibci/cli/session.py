@@ -11,18 +11,12 @@ from pathlib import Path
 
 import yaml
 
+from mibci.cli.console import Printer
 from mibci.core.errors import MibciError
 from mibci.core.settings.declare import plain
 from mibci.core.settings.session import VirtualSource
 from mibci.runs.session import load_session
 from mibci.session.tasks import load_design
-
-
-def _say(line: str) -> None:
-    try:
-        print(line, flush=True)
-    except (OSError, UnicodeError):  # a terminal that has gone must not end the recording
-        return
 
 
 def _open(*addresses: str) -> None:
@@ -73,6 +67,7 @@ def session(arguments: Namespace) -> None:
     torch.set_num_threads(1)
     sys.setswitchinterval(0.001)  # the server's thread must not wait Python's usual 5 ms to send a cue
     with ExitStack() as stack:
+        say = stack.enter_context(closing(Printer(lambda: sys.stdout)))
         pages = stack.enter_context(closing(Pages(keys.port))) if keys.display == "browser" else None
         launch = Launch(
             design=design,
@@ -85,18 +80,19 @@ def session(arguments: Namespace) -> None:
             trials=config.trials,
             channels=settings.data.channels,
             has_cohort=settings.cohort is not None,
-            train=config.train,
+            max_missing=settings.preprocess.max_missing,
+            teacher=config,
             check_rate=config.check_rate,
             keep_config=config.keep,
         )
         virtual = isinstance(config.source, VirtualSource)
-        _say("The participant is simulated." if virtual else "Connecting to the amplifier.")
-        running = prepare(launch, pages or Display(), stack, _say)
+        say("The participant is simulated." if virtual else "Connecting to the amplifier.")
+        running = prepare(launch, pages or Display(), stack, say)
         with _stop_on_signals(lambda: setattr(running, "stop_wanted", True)):
             if pages is not None:
-                _say(f"Operator's page: {pages.address('operator')}")
-                _say(f"Participant's page: {pages.address('participant')}")
+                say(f"Operator's page: {pages.address('operator')}")
+                say(f"Participant's page: {pages.address('participant')}")
                 _open(pages.address("participant"), pages.address("operator")) if keys.open else None
-            report = conduct(running, settings.report, _say)
+            report = conduct(running, settings.report, say)
     if report is not None and pages is not None and keys.open:
         webbrowser.open(report.absolute().as_uri())

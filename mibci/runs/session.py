@@ -1,5 +1,6 @@
 """The configuration of `mibci session`, and the training that it hands to the session."""
 
+import importlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -22,7 +23,16 @@ from mibci.core.settings.session import (
     VirtualSource,
 )
 from mibci.core.storage import natural_key, write_text
-from mibci.runs.config import compose_config, differing_keys, dump_config, explain, quoted, read_config, to_settings
+from mibci.runs.config import (
+    compose_config,
+    differing_keys,
+    dump_config,
+    explain,
+    flatten,
+    quoted,
+    read_config,
+    to_settings,
+)
 
 _SOURCES: dict[str, Any] = {"virtual": VirtualSource, "lsl": LslSource, "brainflow": BrainFlowSource}
 _SECTIONS = ("session", "source", "output", "task")
@@ -32,6 +42,10 @@ _TEXT_KEYS = (
     r"|output\.(host|prefix|ca_file|username)|task\.(home|texts\.\w+)"
 )
 _STORED_SOURCE_KEYS = ("name", "board", "ch_names", "unit", "skill", "channels", "sfreq")  # none holds a serial number
+_FREE_KEYS = (  # that a resumed session may change
+    *("source.", "output.", "session.display", "session.port", "session.open"),
+    *("session.participant", "session.markers", "session.patch"),
+)
 _UNUSED_KEYS = ("output_dir", "resume", "simulator", "search", "report", "cache")
 
 OmegaConf.register_new_resolver("sum", lambda *terms: sum(terms), replace=True)
@@ -49,11 +63,13 @@ def _plain_overrides(overrides: Sequence[str]) -> list[str]:
     return words
 
 
-def load_output(overrides: Sequence[str]) -> OutputKeys:
-    """For `mibci run`, whose only keys these are."""
-    if other := [word for word in overrides if not re.match(r"output(\.\w+)?=", word)]:
-        raise MibciError(f"{other[0]} is not known here. This command takes output= and the output. keys.")
-    return load_session(overrides).output
+def load_run_keys(overrides: Sequence[str], sfreq: float) -> tuple[SourceKeys, OutputKeys]:
+    """For `mibci run`, whose only keys these are. A simulated participant fits the decoder's rate by default."""
+    if other := [word for word in overrides if not re.match(r"(source|output)(\.[\w.]+)?=", word)]:
+        raise MibciError(f"{other[0]} is not known here. This command takes source=, output= and their keys.")
+    fitting = [f"source.sfreq={sfreq}", "source.channels=64"] if "source=virtual" in overrides else []
+    config = load_session(["source=lsl", *fitting, *overrides])
+    return config.source, config.output
 
 
 @dataclass(frozen=True)
@@ -103,6 +119,16 @@ class SessionConfig:
         for settings in filter(None, (self.settings, self.starter)):
             settings.preprocess.check_rate(min(sfreq, settings.preprocess.sfreq or sfreq))
 
+    @property
+    def lean(self) -> bool:
+        """Whether training can do without Lightning, for which the person would have to wait."""
+        return not (self.settings.model.get("training") or self.settings.callbacks or self.settings.logger["_target_"])
+
+    def warm_up(self) -> None:
+        """In the training's process, while the person calibrates."""
+        importlib.import_module("mibci.runs.job")
+        importlib.import_module("mibci.data.sources.session" if self.lean else "mibci.runs.lightning")
+
     def train(self, folder: Path, paths: list[Path], channels: list[str] | None, simulated: bool, basis: str) -> Path:
         """Runs in another process. Returns the subject's folder."""
         from mibci.data.sources.session import SessionSoFar
@@ -113,8 +139,8 @@ class SessionConfig:
         if basis == "cohort":  # the rest then stands for the online files, which give the channels and the scale
             data = replace(data, calibration_trials=0)
             settings = replace(settings, evaluation=replace(settings.evaluation, conditions=("online",)))
-        if not (settings.model.get("training") or settings.callbacks or settings.logger["_target_"]):
-            settings = replace(settings, trainer={**settings.trainer, "lightning": False})  # the person is waiting
+        if self.lean and not settings.model.get("training"):
+            settings = replace(settings, trainer={**settings.trainer, "lightning": False})
         source = SessionSoFar(data, paths, simulated, unlabelled=basis != "trials")
         run = run_job(replace(settings, data=data, cache=False, report=False), folder, source=source)
         if run.failures:
@@ -144,9 +170,13 @@ class SessionConfig:
         training's, which then go into a further file."""
         config, earlier = self.dump(), sorted(folder.glob("config*.yaml"), key=lambda path: natural_key(path.stem))
         if earlier:
-            free = ("source.", "output.", "session.display", "session.port", "session.open", "session.participant")
             both = [read_config(earlier[-1]), {**read_config(earlier[-1]), **config}]
-            changed = [key for key in differing_keys(both) if not key.startswith(free)]
+            known = flatten(both[0])  # a key that is newer than the session changes nothing about it
+            changed = [
+                key
+                for key in differing_keys(both)
+                if not key.startswith(_FREE_KEYS) and (key in known or key.startswith("model."))
+            ]
             fixed = [key for key in changed if trained or key.startswith(("task.", "session.", "seed", "simulated"))]
             if fixed:
                 raise MibciError(

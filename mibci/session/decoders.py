@@ -27,8 +27,8 @@ class NamedDecoder:
         self._at_start: Any = None
 
     def feed(self, samples: np.ndarray) -> np.ndarray:
-        """(all channels, samples) in volts -> (classes,), in the task's order."""
-        probabilities: np.ndarray = self._module(torch.from_numpy(samples[self.picks])).numpy()
+        """(its channels, samples) in volts -> (classes,), in the task's order."""
+        probabilities: np.ndarray = self._module(torch.from_numpy(samples)).numpy()
         return probabilities[self._order]
 
     def learn(self, label: str, run: int, sample: int) -> None:

@@ -9,6 +9,7 @@ from mibci.decoding.rules import NONE
 from mibci.session.tasks.base import Block, Design, Script, Task, Trial, View
 
 WAIT, GO = "wait", "go"
+WAITING: View = {"scene": "text", "text": "wait"}
 _MARGIN_SECONDS = 2.0  # before a block's first trial, after a wait and at the end: for the person and for the filters
 
 
@@ -25,11 +26,12 @@ class Director:
     def __init__(self, task: Task[Any]) -> None:
         self.task, self.upcoming = task, task.targets()
         self.done = self.held = self._opened = self._spoilt = False
+        self._repeats_left = task.most_repeats(task.keys, task.block.trials)
         self._script = self._play()
 
     @property
     def view(self) -> View:
-        return {"scene": "text", "text": "wait"} if self.held else self.task.view
+        return WAITING if self.held else self.task.view
 
     def advance(self, probabilities: np.ndarray | None, held: bool = False, sound: bool = True) -> Hop:
         """probabilities: (classes,), or None without a decoder. A trial in which a hop was not `sound` is aborted."""
@@ -58,12 +60,16 @@ class Director:
         task = self.task
         hop = Hop(task.markers, task.commands, task.finished, task.label if sound and not self._spoilt else None)
         task.markers, task.commands, task.finished, task.label = [], [], [], None
+        if self._spoilt and hop.trials:
+            markers = [text for text in hop.markers if text != hop.trials[0].outcome] + ["aborted"]
+            hop = Hop(markers, [], [hop.trials[0]._replace(outcome="aborted")], None)
         del self.upcoming[: len(hop.trials)]
-        if not self._spoilt or not hop.trials:
-            return hop
-        outcome = hop.trials[0].outcome
-        markers = [text for text in hop.markers if text != outcome] + ["aborted"]
-        return Hop(markers, [], [hop.trials[0]._replace(outcome="aborted")], None)
+        again = [trial.target for trial in hop.trials if trial.outcome == "aborted"][: self._repeats_left]
+        self._repeats_left -= len(again)
+        if again and len(self.upcoming) == 0:  # the script may have passed its last trial already
+            self._script = self._play()
+        self.upcoming += again
+        return hop
 
     def _play(self) -> Script:
         self.task.stand_by()

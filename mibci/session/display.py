@@ -1,5 +1,6 @@
 """What a session needs from its screens."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ class Act(NamedTuple):
 
 
 class Cause(NamedTuple):
-    """The hop that changed a view. arrived: when its last sample did, on `time.monotonic`."""
+    """The hop that changed a view. arrived: when its last sample did, on `time.perf_counter`."""
 
     run: str
     sample: int
@@ -37,6 +38,7 @@ class Display:
     """As it is, `session.display=none`. attended: an operator decides. watched: the participant can see the task."""
 
     attended = False
+    on_drawn: Callable[[list[str]], None] | None = None  # hears a hop's markers once its view is on the screen
 
     @property
     def watched(self) -> bool:
@@ -46,7 +48,8 @@ class Display:
         """What each page needs once. The operator's gets both."""
 
     def show(self, view: View, cause: Cause | None = None) -> None:
-        pass
+        if cause is not None and self.on_drawn is not None:
+            self.on_drawn(cause.markers)
 
     def tell(self, status: dict[str, Any]) -> None:
         """To the operator alone."""

@@ -2,23 +2,22 @@
 
 import shutil
 import time
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mibci.core.errors import MibciError
-from mibci.session import status
 from mibci.session.block import BlockRun, Rig
 from mibci.session.decoders import NamedDecoder
 from mibci.session.display import Act
 from mibci.session.electrodes import DEAD, describe_states
 from mibci.session.folder import SessionFolder
-from mibci.session.plan import Progress
+from mibci.session.plan import Progress, RunRecord, block_fields
 from mibci.session.recorder import SIMULATED, Recorder
+from mibci.session.status import Panel, Situation, describe_block, describe_outcomes
 from mibci.session.tasks.base import Design
-from mibci.session.training import Order, Train, Training, advice, is_usable
+from mibci.session.training import Order, Trainer, advice, is_usable
 
 _PLAUSIBLE = (1e-8, 0.1)  # volts RMS; a loose cap lies within, and a unit that is a million times off does not
 _SCALE_LIMIT = 100
@@ -26,26 +25,30 @@ _CHECK_SECONDS = 20
 
 
 class Session:
-    """state: `check`, `break`, `training`, `running` or `over`. failure: why the last training failed."""
-
     def __init__(
         self,
         design: Design,
         progress: Progress,
         folder: SessionFolder,
         rig: Rig,
-        train: Train,
+        trainer: Trainer,
         seed: int,
         mains: int | None,
     ) -> None:
-        self.design, self.progress, self.folder, self.rig = design, progress, folder, rig
-        self.train, self.seed, self.mains, self.journal = train, seed, mains, rig.journal
-        self.state, self.stop_wanted = "check", False
+        self.design = design
+        self.progress = progress
+        self.folder = folder
+        self.rig = rig
+        self.journal = rig.journal
+        self.trainer = trainer
+        self.seed = seed
+        self.mains = mains
+        self.state = "check"
+        self.stop_wanted = False
         self.running: BlockRun | None = None
         self.failure: str | None = None
         self.decoder: NamedDecoder | None = None
-        self.panel = status.Panel(self)
-        self._training: Training | None = None
+        self.panel = Panel(design, progress, rig)
         self._start_wanted = self._cut_wanted = False
         self._problems: dict[str, str | None] = {}
         if progress.decoder is not None:
@@ -59,14 +62,15 @@ class Session:
                 self._record()
         finally:
             self.state = "over"
-            if self._training is not None:
-                self._training.close()
+
+    def refresh(self, closing: list[str] | None = None) -> None:
+        self.panel.refresh(Situation(self.state, self.allowed_acts(), self.running, self.failure), closing)
 
     def start_from(self, path: Path) -> None:
         self.decoder = self._open(path.parent, path.name)
         shutil.copyfile(path, self.folder.derived / "decoder-1.pt")
-        given = {"decoder": "decoder-1.pt", "model": self.decoder.metadata["model"], "runs": [], "basis": "given"}
-        self.progress.trainings.append(given)
+        model = self.decoder.metadata["model"]
+        self.progress.trainings.append({"decoder": "decoder-1.pt", "model": model, "runs": [], "basis": "given"})
         self._adopt("decoder-1.pt")
         if self.decoder.metadata.get("simulated") and not self.progress.simulated:
             self.journal.note("That decoder was trained on a simulated signal.", warning=True)
@@ -89,6 +93,9 @@ class Session:
                 self._obey(act)
         self._watch_for("signal", "The signal is lost." if rig.amplifier.lost else None, "The signal is back.")
         self._watch_for("output", rig.output.problem, "The output works again.")
+        self._watch_for("manifest", self.folder.retry_manifest(), "session.json is up to date again.")
+        for text in rig.amplifier.take_news():
+            self.journal.note(text, warning=True)
         self.journal.frames(rig.display.frames())
         return chunk
 
@@ -102,10 +109,10 @@ class Session:
         self._show_break()
         received = 0
         while not self.stop_wanted and not monitor.states():
-            received += self._pull().shape[1] * (not self.rig.amplifier.lost)
+            received += self._pull().shape[1]
             if received > _CHECK_SECONDS * monitor.sfreq:
                 raise MibciError("The source sends NaN in place of a signal. Check the amplifier and its program.")
-            self.panel.refresh()
+            self.refresh()
         if self.stop_wanted:
             return
         found, expected = monitor.amplitude(), self.decoder and self.decoder.metadata["amplitude"]
@@ -127,26 +134,26 @@ class Session:
         """Trains if that is due. Returns whether a block is to start."""
         self._start_wanted = False
         while not self.stop_wanted:
-            if self._training is None and self.failure is None and self._needs_training():
+            if not self.trainer.busy and self.failure is None and self._needs_training():
                 self._start_training("calibration")
             self._collect_training()
-            if self._training is None and self.progress.slot is None:
+            if not self.trainer.busy and self.progress.slot is None:
                 return False
             if self.failure and not self.rig.display.attended:
                 raise MibciError(f"Training failed: {self.failure}")
             if "start" in self.allowed_acts() and (self._start_wanted or not self.rig.display.attended):
                 return True
             self._pull()
-            self.panel.refresh()
+            self.refresh()
         return False
 
     def _needs_training(self) -> bool:
         progress, slot = self.progress, self.progress.slot
         if slot is not None and progress.plan[slot]["phase"] != "online":
             return progress.plan[slot]["feedback"] == "real" and self.decoder is None
-        latest: dict[str, Any] = progress.trainings[-1] if progress.trainings else {"runs": [], "basis": "starter"}
-        provisional = latest["basis"] == "starter" and slot is not None
-        return bool(provisional or set(progress.cued_runs("calibration")) - set(latest["runs"]))
+        latest = progress.trainings[-1] if progress.trainings else None
+        provisional = (latest is None or latest["basis"] == "starter") and slot is not None
+        return bool(provisional or set(progress.cued_runs("calibration")) - set(latest["runs"] if latest else ()))
 
     def _start_training(self, *phases: str) -> None:
         progress, monitor = self.progress, self.rig.monitor
@@ -161,15 +168,15 @@ class Session:
             self.journal.note(f"Training leaves out {', '.join(sorted(bad))}.", warning=True)
         channels = [name for name in monitor.names if name not in bad] if bad else None
         order = Order([self.folder.eeg / name for name in names], channels, progress.simulated, basis)
-        self._training = Training(self.train, order, self.folder.derived, len(progress.trainings) + 1)
-        self.state, self.failure = "training", None
+        self.trainer.start(order, len(progress.trainings) + 1)
+        self.state = "training"
+        self.failure = None
         self.journal.note(f"Training on {len(names)} block{'s' * (len(names) > 1)}.")
 
     def _collect_training(self) -> None:
-        if self._training is None or (result := self._training.result()) is None:
+        if (result := self.trainer.result()) is None:
             return
-        self._training.close()
-        self._training, self.state = None, "break"
+        self.state = "break"
         if isinstance(result, str):
             self.failure = result
             self.journal.note(f"Training failed, and the recording is safe. {result}", warning=True)
@@ -196,7 +203,7 @@ class Session:
             )
         if self.state == "over":
             return []
-        if self._training is not None or not self.rig.monitor.full or self.progress.slot is None:
+        if self.trainer.busy or not self.rig.monitor.full or self.progress.slot is None:
             return ["stop", "threshold"]
         acts = ["stop", "threshold", "skip"] + ["start"] * (not self._needs_training() and not self.rig.amplifier.lost)
         if self.progress.plan[self.progress.slot]["phase"] == "online" or self.failure:
@@ -250,35 +257,48 @@ class Session:
         self.folder.describe_dataset(progress.simulated)
         rig.amplifier.start_block(number, block.phase == "online")
         while not (chunk := rig.amplifier.pull()).shape[1]:  # so that no crash leaves a file without a sample
-            pass
-        run: dict[str, Any] = {"name": f"{stem.name}_eeg.vhdr", "number": number, "slot": slot, **asdict(block)}
-        run |= {"seed": [self.seed, self.folder.number, number], "threshold": progress.threshold}
-        run |= {"bad": self._dead(), "played": 0}
-        self.journal.note(f"Run {number}: {status.describe_block(block)}.")
+            if self.stop_wanted:
+                return
+        run: RunRecord = {
+            "name": f"{stem.name}_eeg.vhdr",
+            "number": number,
+            "slot": slot,
+            **block_fields(block),
+            "seed": [self.seed, self.folder.number, number],
+            "threshold": progress.threshold,
+            "bad": self._dead(),
+            "played": 0,
+        }
+        self.journal.note(f"Run {number}: {describe_block(block)}.")
         task = self.design.start(block, run["seed"], run["threshold"])
         recorder = Recorder(stem, rig.amplifier, self._sidecar(run), run["bad"])
         running = BlockRun(rig, task, recorder, self.decoder if block.feedback == "real" else None, run)
         progress.runs.append(run)
-        self.running, self.state, self._cut_wanted, self.failure = running, "running", False, None
+        self.running = running
+        self.state = "running"
+        self.failure = None
+        self._cut_wanted = False
         try:
             self._save()
             while not (running.director.done or self.stop_wanted or self._cut_wanted):
-                running.take(chunk, time.monotonic() - rig.amplifier.lag)
-                self.panel.refresh()
+                running.take(chunk, time.perf_counter() - rig.amplifier.lag)
+                self.refresh()
                 chunk = chunk if running.director.done else self._pull()
         finally:
-            self.running, self.state = None, "break"
+            self.running = None
+            self.state = "break"
             try:
                 running.close()
             finally:
-                progress.settle(run, self.journal.played(run["name"]), running.director.done)
+                progress.settle(run, self.journal.outcomes[run["name"]], self.design, running.director.done)
                 progress.decoder = self.decoder.name if self.decoder else None
                 self._show_break()
                 self._save()
-        if summary := status.describe_outcomes(self.journal.outcomes.get(run["name"]), block):
+        lost = f"{100 * recorder.n_lost / recorder.count:.2g} % of the samples lost" if recorder.n_lost else ""
+        if summary := ", ".join(filter(None, [describe_outcomes(self.journal.outcomes[run["name"]], block), lost])):
             self.journal.note(f"Run {number}: {summary}.")
 
-    def _sidecar(self, run: dict[str, Any]) -> dict[str, Any]:
+    def _sidecar(self, run: RunRecord) -> dict[str, Any]:
         about = f"Motor imagery: {run['phase']}, feedback {run['feedback']}."
         return {
             "TaskName": self.progress.task,

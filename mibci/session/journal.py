@@ -2,7 +2,7 @@
 
 import csv
 import time
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Sequence
 
 from mibci.session.display import Act, Frame
@@ -13,7 +13,7 @@ class Journal:
     """place: the run and sample that the log's rows refer to. outcomes: those of each run."""
 
     def __init__(self, folder: SessionFolder, classes: Sequence[str], say: Callable[[str], None]) -> None:
-        self.say, self._start = say, time.monotonic()
+        self.say, self._start = say, time.perf_counter()
         self._trials = folder.table("trials.csv", TRIAL_COLUMNS)
         self.decisions = folder.table("decisions.csv", ["run", "sample", "decoder", *(f"p_{c}" for c in classes)])
         self._log = folder.table("log.csv", ["seconds", "run", "sample", "who", "what", "value"])
@@ -21,17 +21,14 @@ class Journal:
         self.place: tuple[str, int | None] = ("", None)
         self.notices: deque[str] = deque(maxlen=30)
         self.delays: deque[float] = deque(maxlen=100)
-        self.outcomes: dict[str, Counter[str]] = {}
+        self.outcomes: defaultdict[str, Counter[str]] = defaultdict(Counter)
         with (folder.derived / "trials.csv").open(encoding="utf-8", newline="") as file:
             for row in csv.DictReader(file):
-                self.outcomes.setdefault(row["run"], Counter())[row["outcome"]] += 1
-
-    def played(self, run: str) -> int:
-        return self.outcomes.get(run, Counter()).total()
+                self.outcomes[row["run"]][row["outcome"]] += 1
 
     def trial(self, run: str, phase: str, feedback: str, target: str, outcome: str, seconds: float) -> None:
-        self._trials.add([run, self.played(run), phase, feedback, target, outcome, seconds])
-        self.outcomes.setdefault(run, Counter())[outcome] += 1
+        self._trials.add([run, self.outcomes[run].total(), phase, feedback, target, outcome, seconds])
+        self.outcomes[run][outcome] += 1
 
     def act(self, act: Act) -> None:
         self.log("operator", *act)
@@ -47,4 +44,4 @@ class Journal:
             self.delays.append(frame.delay_ms)
 
     def log(self, who: str, what: str, value: float | None = None) -> None:
-        self._log.add([round(time.monotonic() - self._start, 2), *self.place, who, what, value])
+        self._log.add([round(time.perf_counter() - self._start, 2), *self.place, who, what, value])

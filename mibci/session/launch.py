@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mibci.core.channels import canonical
 from mibci.core.errors import MibciError
-from mibci.core.settings.declare import Names
-from mibci.core.settings.session import LslSource, OutputKeys, SessionKeys, SourceKeys, VirtualSource
+from mibci.core.settings.declare import Names, as_tuple
+from mibci.core.settings.session import OutputKeys, SessionKeys, SourceKeys, VirtualSource
 from mibci.data.sources.session import read_manifest
 from mibci.decoding.exported import open_decoder
-from mibci.live.amplifiers.base import Amplifier
+from mibci.io.selection import CHANNEL_TYPES
 from mibci.live.outputs import open_output
 from mibci.session.block import Rig
 from mibci.session.display import Display
@@ -22,8 +23,9 @@ from mibci.session.folder import SessionFolder
 from mibci.session.journal import Journal
 from mibci.session.plan import Progress, plan_entry
 from mibci.session.report import REPORT, report_session
+from mibci.session.sources import open_amplifier
 from mibci.session.tasks.base import REST, Block, Design
-from mibci.session.training import Train
+from mibci.session.training import Teacher, Trainer
 
 
 @dataclass(frozen=True)
@@ -44,24 +46,10 @@ class Launch:
     trials: Mapping[str, Any]
     channels: Names
     has_cohort: bool
-    train: Train
+    max_missing: float
+    teacher: Teacher
     check_rate: Callable[[float], None]
     keep_config: Callable[[Path, bool], None]
-
-
-def open_amplifier(launch: Launch, session_number: int) -> Amplifier:
-    """Imported only when chosen, as two of them need an extra."""
-    if isinstance(keys := launch.source, VirtualSource):
-        from mibci.session.virtual import VirtualParticipant
-
-        return VirtualParticipant(keys, launch.design.intent, launch.seed, session_number)
-    if isinstance(keys, LslSource):
-        from mibci.live.amplifiers.lsl import LslAmplifier
-
-        return LslAmplifier(keys)
-    from mibci.live.amplifiers.brainflow import BrainFlowAmplifier
-
-    return BrainFlowAmplifier(keys)
 
 
 def _plan(launch: Launch) -> tuple[str, list[Block]]:
@@ -89,16 +77,25 @@ def prepare(launch: Launch, display: Display, stack: ExitStack, say: Callable[[s
     folder = stack.enter_context(closing(SessionFolder(launch.root, label, launch.resume)))
     earlier = Progress.of(read_manifest(folder.derived)) if launch.resume else None
     launch.keep_config(folder.derived, earlier is not None and any(t["basis"] != "starter" for t in earlier.trainings))
+    trainer = stack.enter_context(closing(Trainer(launch.teacher, folder.derived)))
     output = stack.enter_context(closing(open_output(launch.output)))
-    amplifier = stack.enter_context(closing(open_amplifier(launch, folder.number)))
+    if launch.session.markers:
+        from mibci.live.streams import TaskMarkers
+
+        display.on_drawn = TaskMarkers().publish
+    wanted = launch.channels
+    if launch.session.decoder is not None:
+        wanted = tuple(open_decoder(Path(launch.session.decoder).expanduser())[1]["channels"])
+    listed = [] if wanted in CHANNEL_TYPES else [str(name) for name in as_tuple(wanted)]
+    amplifier = open_amplifier(launch.source, launch.design.intent, launch.seed, folder.number, listed)
+    stack.enter_context(closing(amplifier))
     names, plan = [channel.name for channel in amplifier.channels], list(map(plan_entry, blocks))
+    if twins := [name for name in names if list(map(canonical, names)).count(canonical(name)) > 1]:
+        raise MibciError(f"Two channels are both called {twins[0]}. Name them with source.ch_names.")
     source = (amplifier.simulated, amplifier.sfreq, names)
     progress = Progress(keys.name, *source, dict(launch.trials), keys.threshold, start, plan)
-    wanted = launch.channels
     if launch.session.decoder is None:
         launch.check_rate(amplifier.sfreq)
-    else:
-        wanted = tuple(open_decoder(Path(launch.session.decoder).expanduser())[1]["channels"])
     monitor = ElectrodeMonitor(amplifier.channels, decoded_channels(amplifier.channels, wanted), progress.sfreq)
     journal = Journal(folder, launch.design.task.classes, say)
     if earlier is not None:
@@ -106,15 +103,15 @@ def prepare(launch: Launch, display: Display, stack: ExitStack, say: Callable[[s
             raise MibciError(f"{folder.derived} was recorded from a source with other channels or another rate.")
         progress = earlier
         for run in progress.runs:  # a crash left no time to count
-            progress.settle(run, journal.played(run["name"]), complete=False)
+            progress.settle(run, journal.outcomes[run["name"]], launch.design, complete=False)
         journal.note(f"Resuming session {folder.number} of {folder.subject}.")
-    rig = Rig(amplifier, monitor, display, output, journal)
-    session = Session(launch.design, progress, folder, rig, launch.train, launch.seed, launch.session.mains)
+    rig = Rig(amplifier, monitor, display, output, journal, launch.max_missing)
+    session = Session(launch.design, progress, folder, rig, trainer, launch.seed, launch.session.mains)
     if earlier is None and launch.session.decoder is not None:
         session.start_from(Path(launch.session.decoder).expanduser())
     folder.check_space(session.panel.seconds_left() * progress.sfreq * len(progress.channels) * 4)
     folder.save_manifest(progress.manifest())
-    session.panel.set_up()
+    session.panel.set_up(f"{folder.subject}, session {folder.number}", launch.session.patch)
     return session
 
 
@@ -129,12 +126,14 @@ def conduct(session: Session, page: bool, say: Callable[[str], None]) -> Path | 
         full = error.errno in (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", None))
         failure = f"The disk is full ({error.strerror})." if full else f"{folder.root} cannot be written ({error})."
     session.rig.show({"scene": "break", "text": "goodbye"})
-    words: list[str] = []
+    words = (
+        [] if progress.runs or failure else ["The session was stopped before its first block. Nothing was recorded."]
+    )
     if progress.runs:
         with suppress(OSError):
             session.journal.log("warning", failure) if failure else None
         try:
-            words = report_session(folder.derived, folder.eeg, session.design, page)
+            words = report_session(progress, folder.derived, folder.eeg, session.design, page)
             report = folder.derived / REPORT if page else None
         except OSError as error:
             words = [f"The report could not be written ({error.strerror})."]
@@ -142,7 +141,7 @@ def conduct(session: Session, page: bool, say: Callable[[str], None]) -> Path | 
         words += [f"The report is {report}."] if report else []
         if progress.slot is not None:
             words.append(f"To go on at the next block, repeat the command with output_dir={folder.root} resume=true.")
-    session.panel.refresh([failure, *words] if failure else words or ["Nothing was recorded."])
+    session.refresh([failure, *words] if failure else words)
     for line in words:
         say(line)
     if failure:

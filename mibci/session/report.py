@@ -1,13 +1,14 @@
-"""A session's report, from its files alone."""
+"""A session's report, from its record and its tables."""
 
 import json
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mibci.data.sources.session import read_manifest
 from mibci.evaluation.metrics import chance_limit
 from mibci.report.page import Section, write_page
 from mibci.report.results import selected_features
@@ -15,7 +16,7 @@ from mibci.report.scalp import placement_warnings, scalp_plots
 from mibci.report.style import COLOURS, GREY, Plot, house_style, legend_above, panels
 from mibci.report.tables import SIMULATED, Table, percent
 from mibci.runs.folder import Run
-from mibci.session.plan import as_block
+from mibci.session.plan import Progress, RunRecord, TrainingRecord, as_block
 from mibci.session.status import describe_block
 from mibci.session.tasks.base import Design, share
 from mibci.session.training import verdict
@@ -29,13 +30,13 @@ def _read(path: Path, **options: Any) -> pd.DataFrame:
     return pd.read_csv(path, keep_default_na=False, on_bad_lines="skip", **options)
 
 
-def read_markers(eeg: Path, runs: list[dict[str, Any]]) -> pd.DataFrame:
+def read_markers(eeg: Path, runs: list[RunRecord]) -> pd.DataFrame:
     """The runs' events.tsv, with each run's `run`, `phase`, `feedback` and `part` beside them."""
     tables = [pd.DataFrame(columns=["onset", "duration", "trial_type", "sample", "run", "phase", "feedback", "part"])]
     for run in runs:
         if (path := eeg / run["name"].replace("_eeg.vhdr", "_events.tsv")).exists():
             table = _read(path, sep="\t", quoting=3, dtype={"trial_type": str})
-            tables.append(table.assign(run=run["name"], **{key: run[key] for key in ("phase", "feedback", "part")}))
+            tables.append(table.assign(run=run["name"], phase=run["phase"], feedback=run["feedback"], part=run["part"]))
     return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
 
 
@@ -51,19 +52,19 @@ def _headline(online: pd.DataFrame, design: Design) -> list[str]:
     return [answer]
 
 
-def _block_table(runs: list[dict[str, Any]], trials: pd.DataFrame, markers: pd.DataFrame) -> Table:
+def _block_table(runs: list[RunRecord], trials: pd.DataFrame, markers: pd.DataFrame) -> Table:
     rows = []
     for run in runs:
         own, events = trials[trials.run == run["name"]], markers[markers.run == run["name"]]
         counts = [str((own.outcome == name).sum()) for name in _OUTCOMES]
         scores = counts[:3] if run["feedback"] == "real" and len(own) else [""] * 3
         bad = events.duration[events.trial_type == "BAD_signal"].sum()
-        label = f"{run['number']}: {describe_block(as_block({**run, 'trials': len(own)}))}"
+        label = f"{run['number']}: {describe_block(replace(as_block(run), trials=len(own)))}"
         rows.append([label, *scores, counts[3], f"{bad:.0f} s"])
     return Table(["run", "hits", "misses", "timeouts", "aborted", "bad signal"], rows)
 
 
-def _outcome_plot(runs: list[dict[str, Any]], trials: pd.DataFrame) -> list[Plot]:
+def _outcome_plot(runs: list[RunRecord], trials: pd.DataFrame) -> list[Plot]:
     shown = [run for run in runs if (trials.run == run["name"]).any()]
     if not shown:
         return []
@@ -80,9 +81,7 @@ def _outcome_plot(runs: list[dict[str, Any]], trials: pd.DataFrame) -> list[Plot
     return [Plot("trials", "Each trial with real feedback, in order.", figure)]
 
 
-def _measure_table(
-    design: Design, trials: pd.DataFrame, markers: pd.DataFrame, runs: list[dict[str, Any]]
-) -> list[Table]:
+def _measure_table(design: Design, trials: pd.DataFrame, markers: pd.DataFrame, runs: list[RunRecord]) -> list[Table]:
     if not len(trials):
         return []
     parts = trials.run.map({run["name"]: run["part"] for run in runs})
@@ -90,8 +89,8 @@ def _measure_table(
     return [Table(["measure", "value"], [list(row) for row in measures.items()])]
 
 
-def _training_section(folder: Path, trainings: list[dict[str, Any]]) -> tuple[Section, list[str]]:
-    def score(training: dict[str, Any], key: str) -> str:
+def _training_section(folder: Path, trainings: list[TrainingRecord]) -> tuple[Section, list[str]]:
+    def score(training: Mapping[str, Any], key: str) -> str:
         return "" if training.get(key) is None else percent(training[key])
 
     rows = [
@@ -112,7 +111,7 @@ def _training_section(folder: Path, trainings: list[dict[str, Any]]) -> tuple[Se
     return Section("Decoders", [table] if rows else [], plots, notes), warnings
 
 
-def _log_notes(folder: Path, runs: list[dict[str, Any]]) -> list[str]:
+def _log_notes(folder: Path, runs: list[RunRecord]) -> list[str]:
     log, frames = _read(folder / "log.csv", dtype=str), _read(folder / "frames.csv")
     numbers = {run["name"]: f"Run {run['number']}" for run in runs}
     notes = [
@@ -127,10 +126,9 @@ def _log_notes(folder: Path, runs: list[dict[str, Any]]) -> list[str]:
     return notes or ["There was no warning and no intervention."]
 
 
-def report_session(folder: Path, eeg: Path, design: Design, page: bool) -> list[str]:
+def report_session(progress: Progress, folder: Path, eeg: Path, design: Design, page: bool) -> list[str]:
     """Returns the headline, and writes the `page`. Only finished trials with real feedback are scored."""
-    manifest = read_manifest(folder)
-    runs, trainings = manifest["runs"], manifest["trainings"]
+    runs, trainings = progress.runs, progress.trainings
     trials, markers = _read(folder / "trials.csv", dtype={"target": str}), read_markers(eeg, runs)
     real = trials[trials.feedback == "real"]
     scored = real[real.outcome != "aborted"]
@@ -138,12 +136,12 @@ def report_session(folder: Path, eeg: Path, design: Design, page: bool) -> list[
     answer = _headline(scored[scored.run.isin(main)], design) + design.task.caveats(design.keys)
     if aborted := int((trials.outcome == "aborted").sum()):
         answer.append(f"Aborted, and not scored: {aborted} of {len(trials)} trials.")
-    warnings = [SIMULATED] if manifest["simulated"] else []
+    warnings = [SIMULATED] if progress.simulated else []
     headline = answer + warnings
     if not page:
         return headline
-    if left := sum(entry["state"] == "open" for entry in manifest["plan"]):
-        warnings.append(f"The session is not finished: {left} of its {len(manifest['plan'])} blocks are still open.")
+    if left := sum(entry["state"] == "open" for entry in progress.plan):
+        warnings.append(f"The session is not finished: {left} of its {len(progress.plan)} blocks are still open.")
     with house_style():
         decoders, misplaced = _training_section(folder, trainings)
         sections = [
@@ -152,7 +150,7 @@ def report_session(folder: Path, eeg: Path, design: Design, page: bool) -> list[
             decoders,
             Section("What happened", notes=_log_notes(folder, runs)),
         ]
-        title = f"{folder.parent.name}, {folder.name}: the {manifest['task']} task"
+        title = f"{folder.parent.name}, {folder.name}: the {progress.task} task"
         said = [*answer, *map(verdict, trainings[-1:])]
         write_page(
             folder / REPORT, title, [text.replace(" %", "\u00a0%") for text in said], warnings + misplaced, sections

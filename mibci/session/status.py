@@ -4,16 +4,14 @@ import functools
 import statistics
 import time
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 from mibci.report.scalp import flat_positions
+from mibci.session.block import BlockRun, Rig
 from mibci.session.director import longest_seconds
-from mibci.session.plan import as_block
-from mibci.session.tasks.base import Block
+from mibci.session.plan import Progress, RunRecord, as_block
+from mibci.session.tasks.base import Block, Design
 from mibci.session.training import advice, is_usable
-
-if TYPE_CHECKING:
-    from mibci.session.flow import Session
 
 _REFRESH_SECONDS = 0.1
 _ELECTRODE_SECONDS = 0.5
@@ -26,34 +24,44 @@ def describe_block(block: Block) -> str:
     return ", ".join(filter(None, [name, trials, _FEEDBACK[block.feedback] if block.phase != "online" else ""]))
 
 
-def describe_outcomes(outcomes: Counter[str] | None, block: Block) -> str:
-    outcomes = outcomes or Counter()
+def describe_outcomes(outcomes: Counter[str], block: Block) -> str:
     scored = outcomes.total() - outcomes["aborted"]
     hits = f"{outcomes['hit']} of {scored} hit" if block.feedback == "real" and scored else ""
     return ", ".join(filter(None, [hits, f"{outcomes['aborted']} aborted" if outcomes["aborted"] else ""]))
 
 
+class Situation(NamedTuple):
+    """state: `check`, `break`, `training`, `running` or `over`. failure: why the last training failed."""
+
+    state: str
+    acts: list[str]
+    running: BlockRun | None
+    failure: str | None
+
+
 class Panel:
-    def __init__(self, session: "Session") -> None:
-        self.session = session
-        self.longest = functools.cache(functools.partial(longest_seconds, session.design))
+    def __init__(self, design: Design, progress: Progress, rig: Rig) -> None:
+        self.design = design
+        self.progress = progress
+        self.rig = rig
+        self.longest = functools.cache(functools.partial(longest_seconds, design))
         self._refreshed = self._measured = 0.0
         self._electrodes: dict[str, str] = {}
 
-    def set_up(self) -> None:
-        session, monitor = self.session, self.session.rig.monitor
-        task, keys = session.design.task, session.design.keys
+    def set_up(self, title: str, patch: bool) -> None:
+        monitor, task, keys = self.rig.monitor, self.design.task, self.design.keys
         known, positions = flat_positions(monitor.names)
-        session.rig.display.set_up(
+        self.rig.display.set_up(
             {
                 "drawing": task.__module__.rpartition(".")[2],
                 "texts": dict(keys.texts),
                 "scenery": task.scenery(keys),
-                "simulated": session.progress.simulated,
+                "simulated": self.progress.simulated,
+                "patch": patch,
             },
             {
-                "title": f"{session.folder.subject}, session {session.folder.number}, {keys.name}",
-                "source": f"{session.rig.amplifier.description}, {monitor.sfreq:g} Hz",
+                "title": f"{title}, {keys.name}",
+                "source": f"{self.rig.amplifier.description}, {monitor.sfreq:g} Hz",
                 "classes": task.classes,
                 "electrodes": monitor.names,
                 "positions": {monitor.names[at]: xy.round(3).tolist() for at, xy in zip(known, positions, strict=True)},
@@ -62,10 +70,9 @@ class Panel:
             },
         )
 
-    def seconds_left(self) -> float:
+    def seconds_left(self, running: BlockRun | None = None) -> float:
         """Of the blocks, without the breaks, and if every trial that can time out does."""
-        progress, running = self.session.progress, self.session.running
-        total = 0.0
+        progress, total = self.progress, 0.0
         for slot, entry in enumerate(progress.plan):
             if entry["state"] == "open":
                 whole, left = self.longest(as_block(entry)), progress.block(slot).trials
@@ -77,10 +84,9 @@ class Panel:
                     total += whole * (left / entry["trials"] if entry["trials"] else 1)
         return total
 
-    def refresh(self, closing: list[str] | None = None) -> None:
+    def refresh(self, situation: Situation, closing: list[str] | None = None) -> None:
         """closing: the last words, once the session is over."""
-        session, now = self.session, time.monotonic()
-        rig, running, trainings = session.rig, session.running, session.progress.trainings
+        rig, running, trainings, now = self.rig, situation.running, self.progress.trainings, time.perf_counter()
         if not rig.display.attended or (now < self._refreshed + _REFRESH_SECONDS and closing is None):
             return
         self._refreshed = now
@@ -89,39 +95,40 @@ class Panel:
         probabilities = None if running is None else running.probabilities
         rig.display.tell(
             {
-                "state": session.state,
-                "acts": session.allowed_acts(),
+                "state": situation.state,
+                "acts": situation.acts,
                 "plan": self._plan(),
-                "secondsLeft": round(self.seconds_left()),
+                "secondsLeft": round(self.seconds_left(running)),
                 "hold": running and running.hold,
-                "failure": session.failure,
+                "failure": situation.failure,
                 "verdict": {"text": advice(trainings[-1]), "usable": is_usable(trainings[-1])} if trainings else None,
                 "probabilities": None
                 if probabilities is None
                 else [p if p == p else 0 for p in probabilities.tolist()],
                 "hits": self._hits(),
                 "lagMs": round(rig.amplifier.lag * 1e3),
+                "lostPercent": round(100 * rig.amplifier.loss, 1),
                 "frameMs": round(statistics.median(rig.journal.delays)) if rig.journal.delays else None,
                 "electrodes": self._electrodes,
                 "lost": rig.amplifier.lost,
                 "watched": rig.display.watched,
                 "output": rig.output.problem,
-                "threshold": session.progress.threshold,
+                "threshold": self.progress.threshold,
                 "notices": list(rig.journal.notices),
                 "closing": closing,
             }
         )
 
-    def _outcomes(self, runs: list[dict[str, Any]]) -> Counter[str]:
-        return sum((self.session.journal.outcomes.get(run["name"], Counter()) for run in runs), Counter[str]())
+    def _outcomes(self, runs: list[RunRecord]) -> Counter[str]:
+        return sum((self.rig.journal.outcomes[run["name"]] for run in runs), Counter[str]())
 
     def _hits(self) -> str:
-        outcomes = self._outcomes([run for run in self.session.progress.runs if run["feedback"] == "real"])
+        outcomes = self._outcomes([run for run in self.progress.runs if run["feedback"] == "real"])
         scored = outcomes.total() - outcomes["aborted"]
         return f"{outcomes['hit']} of {scored}" if scored else "-"
 
     def _plan(self) -> list[dict[str, Any]]:
-        progress, rows = self.session.progress, []
+        progress, rows = self.progress, []
         for slot, entry in enumerate(progress.plan):
             block, outcomes = as_block(entry), self._outcomes([run for run in progress.runs if run["slot"] == slot])
             state = "current" if slot == progress.slot else entry["state"]

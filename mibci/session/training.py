@@ -1,18 +1,19 @@
 """Training in another process, so that the signal keeps being read and a crash there costs nothing."""
 
+import gc
 import json
 import multiprocessing
 import os
 import shutil
-from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from mibci.core.errors import MibciError
 from mibci.core.processes import tie_to_parent
 from mibci.decoding.exported import open_decoder, save_decoder
+from mibci.session.plan import TrainingRecord
 
 _UNSCORED = {
     "starter": "The first decoder is ready. It starts from fixed weights, and learns from each trial.",
@@ -33,16 +34,21 @@ class Order(NamedTuple):
     basis: str
 
 
-# Trains into the given folder, and returns the one within it that has decoder.pt, model.ckpt and result.json.
-Train = Callable[..., Path]
+class Teacher(Protocol):
+    """What trains. It is sent to another process."""
+
+    def warm_up(self) -> None: ...
+
+    def train(self, folder: Path, paths: list[Path], channels: list[str] | None, simulated: bool, basis: str) -> Path:
+        """Returns the folder within `folder` that has decoder.pt, model.ckpt and result.json."""
 
 
-def train_and_keep(train: Train, order: Order, folder: Path, number: int) -> dict[str, Any]:
+def train_and_keep(teacher: Teacher, order: Order, folder: Path, number: int) -> TrainingRecord:
     """Leaves decoder-N.pt, model-N.ckpt and training-N.json in `folder`, and returns the entry for session.json."""
     work = _work_folder(folder)
     shutil.rmtree(work, ignore_errors=True)
     try:
-        made = train(work, *order)
+        made = teacher.train(work, *order)
         decoder, metadata = open_decoder(made / "decoder.pt")
         result = json.loads((made / "result.json").read_text(encoding="utf-8"))
         (made / "model.ckpt").replace(folder / f"model-{number}.ckpt")
@@ -58,7 +64,10 @@ def train_and_keep(train: Train, order: Order, folder: Path, number: int) -> dic
         "model": metadata["model"],
         "runs": [path.name for path in order.paths],
         "basis": order.basis,
-        **{key: row.get(key) for key in ("accuracy", "chance", "chance_limit", "n_trials")},
+        "accuracy": row.get("accuracy"),
+        "chance": row.get("chance"),
+        "chance_limit": row.get("chance_limit"),
+        "n_trials": row.get("n_trials"),
         "notes": result["notes"] if order.basis == "trials" else [],
     }
 
@@ -67,30 +76,53 @@ def _work_folder(folder: Path) -> Path:
     return folder / ".training"
 
 
-def _work(pipe: Connection, *arguments: Any) -> None:
+def _work(pipe: Connection, teacher: Teacher) -> None:
     tie_to_parent()
     with suppress(AttributeError, OSError):
         os.nice(5)
-    try:
-        pipe.send(train_and_keep(*arguments))
-    except Exception as error:
-        pipe.send(str(error) if isinstance(error, MibciError) else f"{type(error).__name__}: {error}")
+    with suppress(Exception):  # the training itself will say what is wrong
+        teacher.warm_up()
+    gc.freeze()  # so that no collection walks what was imported
+    with suppress(EOFError):
+        while job := pipe.recv():
+            try:
+                pipe.send(train_and_keep(teacher, *job))
+            except Exception as error:
+                pipe.send(str(error) if isinstance(error, MibciError) else f"{type(error).__name__}: {error}")
 
 
-class Training:
-    def __init__(self, train: Train, order: Order, folder: Path, number: int) -> None:
-        context, self._folder = multiprocessing.get_context("spawn"), folder
-        self._pipe, theirs = context.Pipe(duplex=False)
-        self._process = context.Process(target=_work, args=(theirs, train, order, folder, number))
+class Trainer:
+    """Its process starts with the session, so that it has done its imports before anybody waits for it."""
+
+    def __init__(self, teacher: Teacher, folder: Path) -> None:
+        self.busy = False
+        self._teacher = teacher
+        self._folder = folder
+        self._spawn()
+
+    def _spawn(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_work, args=(theirs, self._teacher))
         self._process.start()
         theirs.close()
 
-    def result(self) -> dict[str, Any] | str | None:
-        """None while it runs, then the entry for session.json, or why it failed."""
+    def start(self, order: Order, number: int) -> None:
+        if not self._process.is_alive():
+            self.close()
+            self._spawn()
+        self.busy = True
+        with suppress(OSError):  # `result` then says that it died
+            self._pipe.send((order, self._folder, number))
+
+    def result(self) -> TrainingRecord | str | None:
+        """None while it trains, then the entry for session.json, or why it failed."""
         try:
-            return self._pipe.recv() if self._pipe.poll() else None
+            result = self._pipe.recv() if self.busy and self._pipe.poll() else None
         except (EOFError, OSError):
-            return "The training process was killed, perhaps for want of memory."
+            result = "The training process was killed, perhaps for want of memory."
+        self.busy = self.busy and result is None
+        return result
 
     def close(self) -> None:
         self._process.kill()  # it has nothing left to save, and winding Lightning down takes seconds
@@ -99,7 +131,7 @@ class Training:
         shutil.rmtree(_work_folder(self._folder), ignore_errors=True)
 
 
-def verdict(training: dict[str, Any]) -> str:
+def verdict(training: TrainingRecord) -> str:
     if training["basis"] != "trials":
         return _UNSCORED[training["basis"]]
     if training["accuracy"] is None:
@@ -111,10 +143,9 @@ def verdict(training: dict[str, Any]) -> str:
     return f"{score} {'That is above chance.' if is_usable(training) else 'That may be chance.'}"
 
 
-def advice(training: dict[str, Any]) -> str:
+def advice(training: TrainingRecord) -> str:
     return verdict(training) + ("" if is_usable(training) else " Consider one more calibration block.")
 
 
-def is_usable(training: dict[str, Any]) -> bool:
-    above_chance = training.get("accuracy") is not None and training["accuracy"] > training["chance_limit"]
-    return bool(above_chance or training["basis"] != "trials")
+def is_usable(training: TrainingRecord) -> bool:
+    return training["basis"] != "trials" or (training["accuracy"] or 0) > (training["chance_limit"] or 1)

@@ -1,27 +1,27 @@
 import numpy as np
 import pytest
 
-from mibci.session import flow, launch, status
+from mibci.session import launch, status
 from mibci.session.web import pages
 from tests.session.helpers import BRIEF, InlineTraining, Operator, Recorded, play
 
 
 @pytest.fixture
 def inline(monkeypatch):
-    monkeypatch.setattr(flow, "Training", InlineTraining)
+    monkeypatch.setattr(launch, "Trainer", InlineTraining)
 
 
 @pytest.fixture(scope="session")
 def graz(tmp_path_factory):
     """A short session with two online blocks and a decoder that adapts. Tests must not change it."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(flow, "Training", InlineTraining)
+        patch.setattr(launch, "Trainer", InlineTraining)
         more = ["adapt=recenter", "task.online_blocks=2", "session.participant=p01", "session.mains=50", "report=true"]
         return Recorded(play(tmp_path_factory.mktemp("graz") / "study", *BRIEF, *more))
 
 
 @pytest.fixture
-def decoder(graz):
+def decoder(graz, inline):
     return f"session.decoder={graz.derived / 'decoder-1.pt'}"
 
 

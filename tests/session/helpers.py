@@ -32,14 +32,19 @@ BRIEF = [
 class InlineTraining:
     """Spares the quick tests the start of a process. The slow ones train in a real one."""
 
-    def __init__(self, *arguments):
+    busy = False
+
+    def __init__(self, teacher, folder):
+        self.teacher, self.folder, self.outcomes = teacher, folder, []
+
+    def start(self, order, number):
         try:
-            self.outcome = train_and_keep(*arguments)
+            self.outcomes.append(train_and_keep(self.teacher, order, self.folder, number))
         except ValueError as error:
-            self.outcome = str(error)
+            self.outcomes.append(str(error))
 
     def result(self):
-        return self.outcome
+        return self.outcomes.pop() if self.outcomes else None
 
     def close(self):
         pass

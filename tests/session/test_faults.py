@@ -8,15 +8,19 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from mibci.cli.main import main
+from mibci.data.sources.session import read_manifest
 from mibci.decoding.exported import open_decoder
 from mibci.live.amplifiers.base import Channel
 from mibci.live.outputs.base import Output
 from mibci.session.appending import GrowingFile
 from mibci.session.electrodes import ElectrodeMonitor
 from mibci.session.folder import SessionFolder
-from tests.session.helpers import BRIEF, HEADLESS, VIRTUAL, Recorded, play
+from tests.session.helpers import BRIEF, HEADLESS, VIRTUAL, Recorded, play, until
+from tests.session.replaying import check_replay
 
 
 def dead(name, in_run, start, stop=np.inf):
@@ -43,9 +47,9 @@ def test_an_electrode_that_dies_in_the_calibration_is_left_out(spoil, capsys):
     spoil(dead("Cz", 1, 7))
     recorded = Recorded(play("s", *BRIEF, "task.trials=10", "task.online_blocks=0"))
     assert "The task waits: flat or saturated signal in Cz" in capsys.readouterr().out
-    assert list(recorded.table("trials").outcome).count("aborted") == 1 and len(recorded.table("trials")) == 10
+    assert list(recorded.table("trials").outcome).count("aborted") == 1 and len(recorded.table("trials")) == 11
     assert "Cz" not in open_decoder(recorded.derived / "decoder-1.pt")[1]["channels"]
-    assert "Cz" in recorded.raw(0).ch_names and recorded.manifest["trainings"][0]["n_trials"] == 9
+    assert "Cz" in recorded.raw(0).ch_names and recorded.manifest["trainings"][0]["n_trials"] == 10
     assert next(recorded.eeg.glob("*channels.tsv")).read_text().count("\tbad") == 1
 
 
@@ -55,7 +59,7 @@ def test_a_dead_electrode_online_scores_nothing_and_sends_nothing(spoil, decoder
     spoil(dead("C3", 1, 7))
     recorded = Recorded(play("s", *BRIEF, decoder, "task.trials=4"))
     outcomes = list(recorded.table("trials").outcome)
-    assert outcomes[1:] == ["aborted"] * 3 and outcomes[0] in ("hit", "miss") and len(sent) == 1
+    assert outcomes[1:] == ["aborted"] * 4 and outcomes[0] in ("hit", "miss") and len(sent) == 1
     recorded.check_decisions()
 
 
@@ -68,9 +72,57 @@ def test_dropped_samples_are_marked_and_keep_their_place(spoil, decoder):
     assert np.flatnonzero(np.isnan(raw.get_data()).any(0)).tolist() == list(range(832, 864))
     (drop,) = [note for note in raw.annotations if "dropped" in note["description"]]
     assert (drop["onset"], drop["duration"]) == (6.5, 0.25) and drop["description"].lower().startswith("bad")
-    assert [outcome == "aborted" for outcome in recorded.table("trials").outcome] == [False, True, False]
-    assert "The task waits: dropped samples" in recorded.log() and recorded.events(0).onset.is_monotonic_increasing
+    assert [outcome == "aborted" for outcome in recorded.table("trials").outcome] == [False, True, False, False]
+    assert recorded.table("trials").target[1] == recorded.table("trials").target[3]  # given again
+    assert "The task waits: a gap in the signal" in recorded.log() and recorded.events(0).onset.is_monotonic_increasing
     recorded.check_decisions()
+
+
+def test_a_lossy_radio_costs_no_trial_and_the_session_replays_to_its_rows(spoil):
+    rng = np.random.default_rng(0)
+    spoil(lambda samples, *_: samples.__setitem__((slice(None), rng.random(samples.shape[1]) < 0.01), np.nan))
+    recorded = Recorded(play("s", *BRIEF))
+    assert "aborted" not in list(recorded.table("trials").outcome) and recorded.hit_rate() > 0.8
+    assert recorded.manifest["trainings"][0]["n_trials"] == 8 and "% of the samples lost" in recorded.log()
+    assert 0.005 < np.isnan(recorded.raw(1).get_data()).mean() < 0.02
+    recorded.check_decisions()
+    check_replay(recorded)
+    words = [recorded.derived / "decoder-1.pt", recorded.eeg / recorded.runs[1]["name"], "--hop", 0.125]
+    assert main(["predict", *map(str, words)]) == 0
+    rows = recorded.table("decisions")
+    replayed = pd.read_csv("replay.csv").set_index("end_sample").loc[rows["sample"]]
+    np.testing.assert_allclose(replayed.filter(regex="^p_"), rows.filter(regex="^p_"), atol=1e-6)
+
+
+def test_a_held_sidecar_stops_nothing_and_a_damaged_one_only_its_own_session(inline, monkeypatch, capsys):
+    def held(self, target, replace=Path.replace):
+        if Path(target).name == "session.json" and Path(target).exists():
+            raise PermissionError(errno.EACCES, "in use")
+        return replace(self, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", held)
+        recorded = Recorded(play("s", *BRIEF))
+    assert not recorded.runs and len(read_manifest(recorded.derived)["runs"]) == 2
+    (other := recorded.derived.with_name("ses-2")).mkdir()
+    (other / "session.json").touch()
+    assert (
+        main(["train", "data=session", "data.root=s", "model=csp", "report=false", "workers=1", "output_dir=run"]) == 1
+    )
+    assert list(Path("run").glob("sub-simulated/decoder.pt")) and "cannot be read" in capsys.readouterr().out
+
+
+def test_a_paused_console_holds_up_nothing(inline, monkeypatch):
+    def paused(*_, **__):
+        until(lambda: [path for path in Path().glob("s/*/*/*/*/trials.csv") if path.read_text().count("\n") == 5])
+
+    monkeypatch.setattr("mibci.cli.console.print", paused, raising=False)
+    assert len(Recorded(play("s", *BRIEF, "task.online_blocks=0", "task.trials=4")).table("trials")) == 4
+
+
+def test_a_session_that_is_stopped_at_the_signal_check_says_so(operated, capsys):
+    play("s", *BRIEF, *operated(lambda operator: operator.press("stop"))[0])
+    assert "stopped before its first block" in capsys.readouterr().out
 
 
 def test_a_full_disk_stops_the_session_and_it_resumes(inline, monkeypatch, refused):
@@ -99,7 +151,10 @@ def test_a_full_disk_stops_the_session_and_it_resumes(inline, monkeypatch, refus
     assert 1000 < first.shape[1] == next(Path("s").rglob("*.eeg")).stat().st_size / 4 / 22
     recorded = Recorded(play("s", *BRIEF, "resume=true"))
     np.testing.assert_array_equal(recorded.raw(0).get_data(), first)
-    assert recorded.table("trials").groupby("phase").size().to_dict() == {"calibration": 8, "online": 8}
+    assert recorded.table("trials").query("outcome != 'aborted'").groupby("phase").size().to_dict() == {
+        "calibration": 8,
+        "online": 8,
+    }
     assert [run["number"] for run in recorded.runs] == [1, 2, 3]
 
 
@@ -131,12 +186,12 @@ REFUSALS = {
 
 
 @pytest.mark.parametrize("message", REFUSALS)
-def test_bad_input_is_refused_and_leaves_nothing(message, refused):
+def test_bad_input_is_refused_and_leaves_nothing(message, refused, inline):
     assert message in refused("session", *VIRTUAL, *HEADLESS, "model=csp", "output_dir=s", *REFUSALS[message])
     assert not list(Path().iterdir())
 
 
-def test_a_bad_folder_or_port_is_refused_before_the_start(refused, monkeypatch):
+def test_a_bad_folder_or_port_is_refused_before_the_start(refused, monkeypatch, inline):
     keys = ["session", *VIRTUAL, *HEADLESS, *BRIEF]
     Path("notes.txt").write_text("mine")
     assert "cannot be written" in refused(*keys, "output_dir=notes.txt/study")

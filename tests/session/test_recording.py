@@ -13,6 +13,7 @@ import pytest
 
 from mibci.cli.main import main
 from mibci.runs.session import load_session
+from mibci.session.plan import Progress
 from mibci.session.report import report_session
 from mibci.session.tasks import load_design
 from tests.helpers import ROOT
@@ -132,7 +133,9 @@ def test_the_released_format_is_still_read(refused):
     recorded.check_decisions()
     assert main(["train", "data=session", "data.root=study", "model=csp", "output_dir=run", "report=false"]) == 0
     assert pd.read_csv("run/results.csv").query("condition == 'online'").n_trials.item() == 4
-    headline = report_session(recorded.derived, recorded.eeg, load_design(load_session([]).task), page=False)[0]
+    headline = report_session(
+        Progress.of(recorded.manifest), recorded.derived, recorded.eeg, load_design(load_session([]).task), page=False
+    )[0]
     assert "of 4 trials were hits" in headline
     path = recorded.derived / "session.json"
     path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 99'))

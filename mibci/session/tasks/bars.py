@@ -57,7 +57,7 @@ class Robot(_Racing):
     def trial(self, target: str) -> Script:
         keys, ball, place, turns = self.keys, _BALLS[target], (0, 0), 0
         self.show("blank")
-        yield from self.wait(keys.relax)
+        yield from self.lead_in(keys.relax)
         self.begin(target)
         for _ in range(keys.robot_commands):
             self.show("robot", ball=ball, feedback={"place": place, "turns": turns, "bars": [0, 0, 0]})
@@ -107,7 +107,7 @@ class Bars(_Racing):
 
     def trial(self, target: str) -> Script:
         self.show("blank")
-        yield from self.wait(self.keys.relax)
+        yield from self.lead_in(self.keys.relax)
         self.begin(target)
         self.show("imagine", cue=target, feedback={"bars": [0, 0, 0]})
         yield from self.wait(self.keys.arrow)

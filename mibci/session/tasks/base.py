@@ -1,5 +1,6 @@
 """The contract of a task: a state machine that moves one hop at a time, and knows no clock, signal or decoder."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
@@ -15,7 +16,7 @@ Keys = TypeVar("Keys", bound=TaskKeys)
 Script = Iterator[None]  # each `yield` waits for the next hop
 View = dict[str, Any]
 Outcome = Literal["hit", "miss", "timeout", "aborted", ""]
-END = "end"
+END, TONE = "end", "tone"
 _REST_SECONDS = 20
 
 
@@ -85,6 +86,11 @@ class Task(Generic[Keys]):
     def targets(self) -> list[str]:
         return self.shuffled(self.classes)
 
+    @classmethod
+    def most_repeats(cls, keys: Keys, n_trials: int) -> int:
+        """How many of a block's aborted trials are given again at its end."""
+        return math.ceil(keys.repeat_share * n_trials)
+
     def decide(self, probabilities: np.ndarray) -> int:
         return decide_above(probabilities, self.threshold)
 
@@ -127,6 +133,15 @@ class Task(Generic[Keys]):
     def wait(self, seconds: float | tuple[float, float]) -> Script:
         """For so long, or for a random time between two limits."""
         for _ in range(self.n_hops(self.rng.uniform(*seconds) if isinstance(seconds, tuple) else seconds)):
+            yield
+
+    def lead_in(self, seconds: float | tuple[float, float]) -> Script:
+        """The `wait` before a cue, with the tone, if there is one."""
+        left = self.n_hops(self.rng.uniform(*seconds) if isinstance(seconds, tuple) else seconds)
+        tone = None if self.keys.tone is None else max(1, min(left, self.n_hops(self.keys.tone)))
+        for hops in range(left, 0, -1):
+            if hops == tone:
+                self.mark(TONE)
             yield
 
     def show(self, scene: str, **details: Any) -> None:
@@ -198,8 +213,11 @@ class Design:
     keys: TaskKeys
 
     def start(self, block: Block, seed: Sequence[int], threshold: float) -> Task[Any]:
+        return self.player(block.part)(self.keys, block, seed, threshold)
+
+    def player(self, part: str) -> type[Task[Any]]:
         parts: dict[str, type[Task[Any]]] = {REST.part: Rest, **self.task.parts}
-        return parts.get(block.part, self.task)(self.keys, block, seed, threshold)
+        return parts.get(part, self.task)
 
     def block_to_train_on(self, has_decoder: bool) -> Block:
         """The operator's `one more block`: a calibration block, or the rest that the task's first decoder needs."""

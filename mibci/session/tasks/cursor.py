@@ -31,7 +31,7 @@ class CursorKeys(TaskKeys):
 class Practice(Task[CursorKeys]):
     def trial(self, target: str) -> Script:
         self.show("cross")
-        yield from self.wait(self.keys.pause)
+        yield from self.lead_in(self.keys.pause)
         self.begin(target)
         self.show("imagine", cue=target)
         yield from self.wait(self.keys.practice_seconds)
@@ -57,7 +57,7 @@ class Cursor(Task[CursorKeys]):
     def trial(self, target: str) -> Script:
         keys, position = self.keys, 0
         self.show("blank")
-        yield from self.wait(keys.pause)
+        yield from self.lead_in(keys.pause)
         self.begin(target)
         for number in range(keys.most_steps):
             self.show("imagine", cue=target, feedback=position)

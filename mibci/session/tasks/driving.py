@@ -75,6 +75,10 @@ class Driving(Task[DrivingKeys]):
     def targets(self) -> list[str]:
         return [road.bend(number).side for number in range(self.block.trials)]
 
+    @classmethod
+    def most_repeats(cls, keys: DrivingKeys, n_trials: int) -> int:
+        return 0  # the road sets the order of the bends
+
     def decide(self, probabilities: np.ndarray) -> int:
         rest = self.classes.index("rest")
         return int(with_rest_threshold(probabilities, rest, self.threshold)) if np.ptp(probabilities) else NONE

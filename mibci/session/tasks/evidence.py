@@ -45,7 +45,7 @@ class Evidence(Task[EvidenceKeys]):
         yield from self.wait(keys.pause)
         self.mark("cross")
         self.show("cross")
-        yield from self.wait(keys.cross)
+        yield from self.lead_in(keys.cross)
         self.begin(target)
         self.show("imagine", cue=target, feedback=0.0)
         yield from self.wait(keys.cue)

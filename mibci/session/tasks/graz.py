@@ -42,7 +42,7 @@ class Graz(Task[Cued]):
     def trial(self, target: str) -> Script:
         self.mark("cross")
         self.show("cross")
-        yield from self.wait(self.keys.cross)
+        yield from self.lead_in(self.keys.cross)
         self.begin(target)
         self.show("arrow", cue=target)
         yield from self.wait(self.keys.arrow)

@@ -71,7 +71,7 @@ class Cued(Task[MenuKeys]):
         yield from self.wait(self.keys.signal)
         self.finish("")
         self.show("cross")
-        yield from self.wait(self.keys.pause)
+        yield from self.lead_in(self.keys.pause)
 
 
 class _Home(Task[MenuKeys]):
@@ -97,7 +97,7 @@ class _Home(Task[MenuKeys]):
         """A pause, then one decision. Returns the device that it switched, if any."""
         keys = self.keys
         self.show_menu(request)
-        yield from self.wait(keys.pause)
+        yield from self.lead_in(keys.pause)
         self.show_menu(request, prompt=True)
         self.call_for(_way_to(keys, self.view)) if request else self.mark("prompt")
         yield from self.wait(keys.window)
