@@ -52,7 +52,7 @@ def streaming(raw: mne.io.BaseRaw, wait: Callable[[int, float], None]) -> Iterat
     def send() -> None:
         while not (done.is_set() or outlet.wait_for_consumers(0.1)):
             pass
-        count, start, stamp = 0, time.monotonic(), lsl.pylsl.local_clock()
+        count, start, stamp = 0, time.perf_counter(), lsl.pylsl.local_clock()
         while not done.is_set():
             numbers, count = np.arange(count, count + CHUNK), count + CHUNK
             wait(count, start)
@@ -70,7 +70,7 @@ def latency(root: Path, decoder: Path, raw: mne.io.BaseRaw) -> None:
     from playwright.sync_api import sync_playwright
 
     def in_real_time(count: int, start: float) -> None:
-        time.sleep(max(0.0, start + count / RATE - time.monotonic()))
+        time.sleep(max(0.0, start + count / RATE - time.perf_counter()))
 
     keys = [
         f"session.decoder={decoder}",
@@ -141,12 +141,12 @@ def plans(root: Path) -> None:
         for skill in (1, 0):
             folder, start, used = (
                 root / f"{task}-{skill}",
-                time.monotonic(),
+                time.perf_counter(),
                 sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]),
             )
             keys = [*HEADLESS, f"task={task}", f"source.skill={skill}", f"output_dir={folder}"]
             subprocess.run([*SESSION, *keys], check=True, stdout=subprocess.DEVNULL)
-            seconds.append(time.monotonic() - start)
+            seconds.append(time.perf_counter() - start)
             processor.append(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used)
             online = table(folder, "trials").query("phase == 'online'")
             hits.append(f"{100 * (online.outcome == 'hit').mean():.0f}")

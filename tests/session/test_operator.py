@@ -2,6 +2,7 @@
 
 import pytest
 
+from mibci.live import lsl, streams
 from mibci.live.outputs.base import Output
 from tests.session.helpers import BRIEF, Recorded, play
 from tests.session.replaying import check_replay
@@ -51,8 +52,8 @@ def test_an_interrupted_trial_is_aborted_and_sends_nothing(act, operated, decode
     monkeypatch.setattr(Output, "send", lambda self, command: not sent.append(command))
     monkeypatch.setattr(Output, "allow", lambda self, now: allowed.append(now))
     recorded = Recorded(play("s", *BRIEF, *operated(script)[0], decoder, "task.trials=2"))
-    first, second = recorded.table("trials").outcome
-    assert first == "aborted" and second in ("hit", "miss") and len(sent) == 1
+    first, *others = recorded.table("trials").outcome
+    assert first == "aborted" and set(others) <= {"hit", "miss"} and len(others) == len(sent) == 2
     assert "BAD_aborted" in list(recorded.events(0).trial_type) and len(recorded.runs) == 1 + (act == "end_block")
     check_replay(recorded)
 
@@ -68,3 +69,18 @@ def test_after_a_failed_training_one_more_block_mends_it(operated):
 
     recorded = Recorded(play("s", *BRIEF, *operated(script)[0], "task.trials=2"))
     assert [run["phase"] for run in recorded.runs] == ["calibration", "calibration", "online"]
+
+
+def test_the_markers_are_published_for_a_recorder_and_a_tone_comes_before_each_cue(decoder, monkeypatch):
+    heard, real = [], streams.TaskMarkers.__init__
+
+    def listen(self):
+        real(self)
+        heard.append(lsl.open_inlet(lsl.pylsl.resolve_byprop("name", "mibci-task", timeout=60)[0]))
+        heard.append(self)
+
+    monkeypatch.setattr(streams.TaskMarkers, "__init__", listen)
+    events = Recorded(play("s", *BRIEF, decoder, "task.trials=2", "session.markers=true", "task.tone=0.125")).events(0)
+    assert [heard[0].pull_sample(60)[0][0] for _ in events.trial_type] == list(events.trial_type)
+    cues = events.onset[events.trial_type.isin(["left", "right"])]
+    assert list(cues - 0.125) == list(events.onset[events.trial_type == "tone"])

@@ -14,7 +14,7 @@ import aiohttp
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from mibci.session.display import Act
+from mibci.session.display import Act, Cause
 from mibci.session.web.pages import Pages
 from tests.helpers import ROOT
 from tests.session.helpers import BRIEF, TASKS, VIRTUAL, Recorded, started, until
@@ -166,7 +166,7 @@ def test_a_session_from_a_wheel_with_a_reload_and_a_closed_page(installed, visit
         assert child.finish() == 0 and opened("report.html") and not operator.locator("img").count()
     recorded = Recorded("s")
     trials, frames = recorded.table("trials"), recorded.table("frames")
-    assert len(trials) == 20 and recorded.runs[1]["threshold"] == 0.55
+    assert (trials.outcome != "aborted").sum() == 20 and recorded.runs[1]["threshold"] == 0.55
     cues = frames[frames.markers.isin(["left", "right"])]
     assert len(cues) >= 18 and (cues.delay_ms > 0).all() and (cues.frame > 0).all()
     recorded.check_decisions()
@@ -191,3 +191,24 @@ def test_each_scene_is_drawn_and_shows_its_feedback(task, pages, visit):
                 page.wait_for_selector(f"[data-scene={view['scene']}]")
                 pictures[str(view)] = page.evaluate("document.querySelector('canvas').toDataURL()")
         assert len(set(pictures.values())) >= min(len(pictures) - 1, 3) > -1 and pictures
+
+
+@pytest.mark.slow
+def test_the_patch_flashes_the_tone_sounds_and_markers_wait_for_their_frame(pages, visit):
+    setup, drawn = {"drawing": "graz", "texts": {}, "scenery": {}, "patch": True}, []
+    pages.set_up(setup, {"sfreq": 100, "classes": ["left", "right"]})
+    pages.on_drawn = drawn.extend
+    pages.show({"scene": "blank"})
+    page = visit(pages.address("participant"))
+    page.evaluate("""() => {
+        window.seen = [];
+        new MutationObserver(() => patch.className && seen.push("flash")).observe(patch, { attributes: true });
+        const start = OscillatorNode.prototype.start;
+        OscillatorNode.prototype.start = function () { seen.push("tone"); start.call(this); };
+    }""")
+    page.mouse.click(9, 9)
+    until(lambda: pages.watched)
+    for view, marker in (({"scene": "cross"}, "tone"), ({"scene": "arrow", "cue": "left"}, "left")):
+        pages.show(view, Cause("run", 1, [marker], 0.0))
+        until(lambda marker=marker: marker in drawn)
+    assert page.evaluate("seen") == ["tone", "flash"] and len(until(pages.frames)) >= 1

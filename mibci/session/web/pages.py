@@ -12,7 +12,7 @@ import numpy as np
 from aiohttp import WSMsgType, web
 
 from mibci.session.display import Act, Cause, Display, Frame
-from mibci.session.tasks.base import View
+from mibci.session.tasks.base import TONE, View
 from mibci.session.web.server import Server
 from mibci.session.web.traces import TraceFilter
 
@@ -40,15 +40,18 @@ class Pages(Display):
         self._frames: deque[Frame] = deque()
         self._causes: OrderedDict[int, Cause] = OrderedDict()
         self._chunks: list[np.ndarray] = []
-        self._views, self._waking = 0, False
+        self._views = self._cues = self._tones = 0
+        self._classes: list[str] = []
+        self._waking = False
         self._server = Server(port, self._talk)
         self.address = self._server.address
 
     @property
     def watched(self) -> bool:
-        return any(page.visible_until > time.monotonic() for page in self._pages)
+        return any(page.visible_until > time.perf_counter() for page in self._pages)
 
     def set_up(self, participant: dict[str, Any], operator: dict[str, Any]) -> None:
+        self._classes = operator.get("classes", [])
         self._filter = TraceFilter(operator["sfreq"])
         self._post("setup", participant, "participant")
         self._post("setup", {**participant, **operator, "traceRate": self._filter.rate}, "operator")
@@ -56,8 +59,12 @@ class Pages(Display):
     def show(self, view: View, cause: Cause | None = None) -> None:
         self._views += 1
         if cause is not None:
+            # Counted, since a page may skip a view.
+            self._cues += any(text in self._classes or text.startswith("target_") for text in cause.markers)
+            self._tones += TONE in cause.markers
             self._server.loop.call_soon_threadsafe(self._expect, self._views, cause)
-        self._post("view", {"id": self._views, "view": view}, "participant", "operator")
+        counts = {"id": self._views, "cues": self._cues, "tones": self._tones}
+        self._post("view", {**counts, "view": view}, "participant", "operator")
 
     def trace(self, samples: np.ndarray) -> None:
         self._chunks.append(samples)
@@ -90,8 +97,20 @@ class Pages(Display):
 
     def _expect(self, view: int, cause: Cause) -> None:
         self._causes[view] = cause
-        if len(self._causes) > _UNANSWERED_VIEWS:
-            self._causes.popitem(last=False)
+        if not self.watched:
+            self._settle(view, None)
+        elif len(self._causes) > _UNANSWERED_VIEWS:
+            self._settle(next(iter(self._causes)), None)
+
+    def _settle(self, drawn: int, frame: int | None) -> None:
+        """A view that a newer one overtook had its effect in the same frame. None: nobody saw them."""
+        while self._causes and next(iter(self._causes)) <= drawn:
+            run, sample, markers, arrived = self._causes.popitem(last=False)[1]
+            if self.on_drawn is not None:
+                self.on_drawn(markers)
+            if frame is not None:
+                delay = round(1e3 * (time.perf_counter() - arrived), 1)
+                self._frames.append(Frame(run, sample, " ".join(markers), frame, delay))
 
     async def _talk(self, role: str, link: web.WebSocketResponse) -> None:
         page = _Page(role, link)
@@ -122,7 +141,7 @@ class Pages(Display):
             await page.link.send_bytes(page.traces.popleft())
 
     def _hear(self, page: _Page, message: dict[str, Any]) -> None:
-        now = time.monotonic()
+        now = time.perf_counter()
         if page.role == "operator":
             value = float(message["value"]) if "value" in message else None
             if value is None or math.isfinite(value):
@@ -130,13 +149,7 @@ class Pages(Display):
         elif "visible" in message:
             page.visible_until = now + _SILENT_SECONDS if message["visible"] is True else 0.0
         else:
-            drawn, frame = int(message["drawn"]), int(message["frame"])
-            if not self.watched:  # nobody saw these
-                self._causes.clear()
-            # A view that a newer one overtook had its effect in this frame.
-            while self._causes and next(iter(self._causes)) <= drawn:
-                run, sample, markers, arrived = self._causes.popitem(last=False)[1]
-                self._frames.append(Frame(run, sample, " ".join(markers), frame, round(1e3 * (now - arrived), 1)))
+            self._settle(int(message["drawn"]), int(message["frame"]) if self.watched else None)
 
     async def _say_goodbye(self) -> None:
         async def to(page: _Page) -> None:

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import signal
 
+from mibci.decoding.quality import bridged
+
 _BAND = (1.0, 40.0)
 _LEAST_RATE = 100
 
@@ -15,16 +17,18 @@ class TraceFilter:
         self.rate = sfreq / self.every
         self._sos = signal.butter(2, (_BAND[0], min(_BAND[1], 0.45 * sfreq)), "bandpass", fs=sfreq, output="sos")
         self._state: np.ndarray | None = None
+        self._last = np.empty((0, 0))
         self._count = 0
 
     def take(self, samples: np.ndarray) -> np.ndarray:
         """(channels, samples) in volts -> (fewer samples, channels) in microvolts, as 32 bits. NaN stays NaN."""
         missing = ~np.isfinite(samples)
-        filled = np.where(missing, np.nan_to_num(samples[:, :1], posinf=0, neginf=0), samples)
+        filled = bridged(np.hstack([self._last, samples]) if self._last.size else samples, 0)[:, -samples.shape[1] :]
+        filled = np.nan_to_num(filled)
         if self._state is None:
             self._state = signal.sosfilt_zi(self._sos)[:, None] * filled[:, :1]
-        filtered, state = signal.sosfilt(self._sos, filled, zi=self._state)
-        self._state = None if missing.all(0).any() else state
+        filtered, self._state = signal.sosfilt(self._sos, filled, zi=self._state)
+        self._last = filled[:, -1:]
         first, self._count = -self._count % self.every, self._count + samples.shape[1]
         shown = np.where(missing, np.nan, 1e6 * filtered.clip(-1e3, 1e3))[:, first :: self.every]
         return np.ascontiguousarray(shown.T, dtype="<f4")

@@ -111,6 +111,7 @@ function onStatus(status) {
   byId("alert").hidden = !problems(status).length;
   byId("control").classList.toggle("doubtful", Boolean(status.failure || status.verdict?.usable === false));
   write("hits", status.hits);
+  write("loss", `${status.lostPercent} %`);
   write("lag", `${status.lagMs} ms`);
   write("frame", status.frameMs === null ? "-" : `${status.frameMs} ms`);
   write("left", minutes ? `up to ${minutes} min left, without the breaks` : "");
