@@ -1,11 +1,13 @@
 """What the benchmarks share."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +27,25 @@ def data_folder() -> Path:
     return Path(os.environ["MIBCI_TEST_DATA"])
 
 
+@cache
+def physionet_folder() -> Path:
+    """S001 and the people who come as archives, unpacked once into one folder that is laid out as MNE's cache."""
+    folder = Path(tempfile.gettempdir(), "mibci-physionet")
+    if not folder.exists():
+        with tempfile.TemporaryDirectory(dir=folder.parent) as partial:
+            shutil.copytree(data_folder() / "physionet", Path(partial, "all"), copy_function=shutil.copyfile)
+            for path in Path(partial).rglob("*"):
+                path.chmod(0o755)
+            for archive in (data_folder() / "physionet-people").glob("*.tar.xz"):
+                shutil.unpack_archive(archive, Path(partial, "all"), filter="data")
+            Path(partial, "all").rename(folder)
+    return folder
+
+
 def real_overrides(name: str) -> list[str]:
+    if name == "physionet":
+        people = sorted(path.name for path in physionet_folder().rglob("S???") if path.is_dir())
+        return ["data=physionet", f"data.root={physionet_folder()}", f"data.subjects=[{','.join(people)}]"]
     return [f"data={name}", f"data.root={data_folder() / REAL_SETS.get(name, name)}"]
 
 

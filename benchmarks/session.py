@@ -1,4 +1,4 @@
-"""`mibci session`: python benchmarks/session.py [latency] [endurance] [plans]
+"""`mibci session`: python benchmarks/session.py [latency] [endurance] [plans] [training]
 
 latency and endurance send 64 channels at 500 Hz over Lab Streaming Layer on loopback. latency needs Chromium.
 """
@@ -158,12 +158,25 @@ def plans(root: Path) -> None:
     print_table(["task", "online trials", "hits at skill 1, %", "at skill 0", "seconds", "processor seconds"], rows)
 
 
+def training(root: Path) -> None:
+    """How long the person waits after a Graz calibration of 40 trials, on 32 channels."""
+    rows = []
+    for model in ("adaptive", "multiview", "csp"):
+        keys = ["session.display=none", "source.speed=20", "task.online_blocks=0", f"model={model}", "report=false"]
+        subprocess.run([*SESSION, *keys, f"output_dir={root / model}"], check=True, stdout=subprocess.DEVNULL)
+        log = table(root / model, "log")
+        start, end = (log.seconds[log.what.str.startswith(text)].iloc[0] for text in ("Training on", "Cross-validated"))
+        rows.append([f"`{model}`", f"{end - start:.1f}"])
+    print_table(["model", "seconds until the decoder is ready"], rows)
+
+
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or ["latency", "endurance", "plans"]
+    wanted = sys.argv[1:] or ["latency", "endurance", "plans", "training"]
     with tempfile.TemporaryDirectory() as temporary:
         streamed = [part for part in (latency, endurance) if part.__name__ in wanted]
         calibration = calibrate(Path(temporary, "calibration")) if streamed else ()
         for part in streamed:
             part(Path(temporary, part.__name__), *calibration)
-        if "plans" in wanted:
-            plans(Path(temporary))
+        for alone in (plans, training):
+            if alone.__name__ in wanted:
+                alone(Path(temporary, alone.__name__))

@@ -16,6 +16,7 @@ from mibci.data.sources.base import open_source
 from mibci.runs.config import load_settings
 
 SHORT = 10  # trials of each class
+_FEWEST_TO_REORDER = 32  # trials
 _FIST_OR_REST = "data.classes={fist:[T1,T2],rest:T0}"
 # For each set: its tasks as overrides, the files in each part of a recording, and a smaller montage.
 SETS = {
@@ -53,6 +54,8 @@ class Case:
     def steering(self) -> Iterator[tuple[str, Subject]]:
         """The usual transfer, with the online trials in the orders of a person who steers."""
         usual = self.transfer([0, 1])
+        if sum(block.n_trials for block in usual.online) < _FEWEST_TO_REORDER:
+            return
         trials = [(block, row) for block in usual.online for row in range(len(block.windows))]
         labels = np.array([block.windows["label"][row] for block, row in trials])
         classes = [np.flatnonzero(labels == label) for label in np.unique(labels)]
