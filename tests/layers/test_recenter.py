@@ -75,7 +75,8 @@ def test_a_dead_electrode_does_not_wreck_the_reference(checkpoint):
     undisturbed = mibci.load(checkpoint)
     accuracy(undisturbed, BOTH)
     accuracy(decoder, BOTH[:2])
-    assert float(distance(*(each.recenter.root @ each.recenter.root for each in (decoder, undisturbed))).max()) < 0.3
+    references = [each.recenter.roots[0] @ each.recenter.roots[0] for each in (decoder, undisturbed)]
+    assert float(distance(*references).max()) < 0.3
     assert accuracy(decoder, BOTH[:20]) >= 0.9
     assert while_dead >= 0.85 or decoder.recenter.skip == 0  # a CSP filter is biased while its channel is dead
 

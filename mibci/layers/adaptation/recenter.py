@@ -26,7 +26,6 @@ class Recenter(Stage):
 
     calibrated: Tensor  # (bands, channels, channels)
     rank: Tensor  # of a sound block
-    before_fault: list[Tensor]
 
     def __init__(
         self,
@@ -53,10 +52,10 @@ class Recenter(Stage):
         self.skip = skip
         self.silence = 1e-12  # share of the largest variance below which a direction is a dead electrode's
         self.block = 0
-        self.n_blocks = 0
         self.declare("calibrated", "rank")
-        self.before_fault = []
-        self.root = self.inverse_root = self.pending = torch.empty(0)
+        self.pending = self.n_blocks = torch.empty(0)
+        # The reference's root and inverse root (2, bands, channels, channels): now, and after the last sound block.
+        self.roots = self.sound_roots = torch.empty(0)
 
     def setup(self, spec: WindowSpec) -> None:
         self.block = max(2, round(self.block_seconds * spec.sfreq))
@@ -79,40 +78,49 @@ class Recenter(Stage):
     def reset(self, keep: bool = False) -> None:
         """Start a new run: of a new session, or with `keep` of the same one."""
         self.pending = self.calibrated[:, :, :0]
-        if not keep or self.root.numel() == 0:
-            self.n_blocks = 0
-            self.before_fault.clear()
-            self.root, self.inverse_root = roots(self.calibrated)
+        if not keep or self.roots.numel() == 0:
+            self.n_blocks = self.calibrated.new_zeros([1])
+            self.roots = self.sound_roots = _stacked_roots(self.calibrated)
 
     @torch.jit.export
     def observe(self, samples: Tensor) -> None:
         """Take in the next band-passed samples (bands, channels, any number)."""
         self.pending = torch.cat([self.pending, samples[self.skip :]], 2)
         while self.pending.size(2) >= self.block:
-            self._step(covariance(self.pending[:, :, : self.block]))
+            self.step(self.pending[:, :, : self.block])
             self.pending = self.pending[:, :, self.block :]
 
-    def _step(self, block: Tensor) -> None:
-        if self.blind and self.n_blocks == 0:
-            if bool(block.abs().amax() > 1e-30):  # an amplifier may start with zeros
-                self.root, self.inverse_root = roots(shrink(block, 0.1))
-                self.n_blocks = 1
-            return
+    def step(self, samples: Tensor) -> None:
+        """Move the reference by one block of the adapted bands. ONNX traces this, so it never branches on a value."""
+        block = covariance(samples)
         # While an electrode is dead the reference makes the best of the others, and afterwards it forgets that time.
-        sound = bool(rank(block[0], self.silence) >= self.rank)
-        if not sound and len(self.before_fault) == 0:
-            self.before_fault = [self.root, self.inverse_root]
-        elif sound and len(self.before_fault) > 0:
-            self.root, self.inverse_root = self.before_fault[0], self.before_fault[1]
-            self.before_fault.clear()
-        whitened = self.inverse_root @ shrink(block, self.shrinkage) @ self.inverse_root
-        rate = max(1 / (self.n_blocks + self.prior_blocks), self.slowest)
-        self.n_blocks += 1
-        pull = logm(whitened, 1e-4, self.limit)
+        sound = rank(block[0], self.silence) >= self.rank
+        reference = self._pulled(torch.where(sound, self.sound_roots, self.roots), block)
+        n_blocks = self.n_blocks + 1
+        if self.blind:
+            first = self.n_blocks == 0
+            silent = first & (block.abs().max() <= 1e-30)  # an amplifier may start with zeros
+            reference = torch.where(silent, self.calibrated, torch.where(first, shrink(block, 0.1), reference))
+            n_blocks = torch.where(silent, self.n_blocks, n_blocks)
+            sound = sound | first
+        self.n_blocks = n_blocks
+        self.roots = _stacked_roots(reference)
+        self.sound_roots = torch.where(sound, self.roots, self.sound_roots)
+
+    def _pulled(self, start: Tensor, block: Tensor) -> Tensor:
+        """The reference whose roots are `start`, after a step towards the covariances `block`."""
+        root, inverse_root = start[0], start[1]
+        pull = logm(inverse_root @ shrink(block, self.shrinkage) @ inverse_root, 1e-4, self.limit)
         if self.anchor > 0:
-            home = logm(self.inverse_root @ self.calibrated @ self.inverse_root, 1e-9, self.limit)
+            home = logm(inverse_root @ self.calibrated @ inverse_root, 1e-9, self.limit)
             pull = (1 - self.anchor) * pull + self.anchor * home
-        self.root, self.inverse_root = roots(self.root @ expm(rate * pull) @ self.root)
+        rate = (1 / (self.n_blocks + self.prior_blocks)).clamp_min(self.slowest)
+        return root @ expm(rate * pull) @ root
 
     def forward(self, window: Tensor) -> Tensor:
-        return torch.cat([window[: self.skip], torch.bmm(self.inverse_root, window[self.skip :])])
+        return torch.cat([window[: self.skip], torch.bmm(self.roots[1], window[self.skip :])])
+
+
+def _stacked_roots(references: Tensor) -> Tensor:
+    root, inverse_root = roots(references)
+    return torch.stack([root, inverse_root])
