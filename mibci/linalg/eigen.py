@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mibci.linalg import products
 from mibci.linalg.covariance import trace
 from mibci.linalg.tridiagonal import Tridiagonal, pays_off
 
@@ -70,6 +71,8 @@ class Eigenpairs(NamedTuple):
 
 def rank(matrices: Tensor, tolerance: float = RANK_TOLERANCE) -> Tensor:
     """(..., n, n), positive semi-definite -> (...,)."""
+    if not torch.jit.is_scripting() and products.wanted():
+        return products.rank(matrices, tolerance)
     return torch.linalg.matrix_rank(matrices.detach(), rtol=tolerance, hermitian=True)
 
 

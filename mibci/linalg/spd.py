@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from mibci.linalg import products
 from mibci.linalg.covariance import identity_like, trace
 
 
@@ -13,6 +14,8 @@ def compose(values: Tensor, vectors: Tensor) -> Tensor:
 
 
 def expm(matrices: Tensor) -> Tensor:
+    if not torch.jit.is_scripting() and products.wanted():
+        return products.expm(matrices)
     values, vectors = torch.linalg.eigh(matrices)
     return compose(values.exp(), vectors)
 
@@ -22,15 +25,19 @@ def logm(matrices: Tensor, dead: float = 1e-9, limit: float = 100.0) -> Tensor:
 
     A direction with less variance than `dead` has no signal, so it is no evidence: its logarithm is 0.
     """
+    if not torch.jit.is_scripting() and products.wanted():
+        return products.logm(matrices, dead, limit)
     values, vectors = torch.linalg.eigh(matrices)
     return compose(torch.where(values > dead, values.clamp_min(dead).log().clamp(-limit, limit), 0.0), vectors)
 
 
-def roots(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The square root and its inverse. Directions without variance are treated as having the mean variance."""
+def roots(matrices: Tensor, dead: float = 1e-10) -> tuple[Tensor, Tensor]:
+    """The square root and its inverse. A direction with less than `dead` of the mean variance is given the mean."""
+    if not torch.jit.is_scripting() and products.wanted():
+        return products.roots(matrices, dead)
     values, vectors = torch.linalg.eigh(matrices)
     typical = values.mean(-1, keepdim=True).clamp_min(1e-37)
-    root = torch.where(values > 1e-10 * typical, values, typical).sqrt()
+    root = torch.where(values > dead * typical, values, typical).sqrt()
     return compose(root, vectors), compose(1 / root, vectors)
 
 
@@ -55,7 +62,7 @@ def distance(reference: Tensor, matrices: Tensor) -> Tensor:
 
 def upper_triangle(matrices: Tensor) -> Tensor:
     """(..., n, n) -> (..., n (n + 1) / 2), weighted to keep the norm."""
-    n = matrices.shape[-1]
+    n = int(matrices.shape[-1])  # so that a trace holds the indices as constants
     rows, columns = torch.triu_indices(n, n, device=matrices.device).unbind(0)
     weighted = matrices * (math.sqrt(2) + (1 - math.sqrt(2)) * identity_like(matrices))
     return weighted.flatten(-2).index_select(-1, rows * n + columns)
