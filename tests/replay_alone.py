@@ -9,13 +9,22 @@ warnings.simplefilter("ignore")
 
 import numpy as np  # noqa: E402
 import torch  # noqa: E402
+from onnx_decoder import OnnxDecoder  # noqa: E402
+
+
+def load(path):
+    if path.endswith(".onnx"):
+        decoder = OnnxDecoder(path)
+        return decoder, decoder.metadata
+    extra = {"decoder.json": ""}
+    return torch.jit.load(path, _extra_files=extra), json.loads(extra["decoder.json"])
+
 
 rng = np.random.default_rng(0)
 for line in sys.stdin:
     job = json.loads(line)
-    extra = {"decoder.json": ""}
-    decoder = torch.jit.load(job["decoder"], _extra_files=extra)
-    metadata, outputs = json.loads(extra["decoder.json"]), []
+    decoder, metadata = load(job["decoder"])
+    outputs = []
     for run in job["runs"]:
         signal, fed = torch.from_numpy(np.load(run["signal"])), 0
         decoder.reset(run["keep"])

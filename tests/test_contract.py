@@ -6,7 +6,6 @@ import sys
 
 import mne
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 
@@ -39,6 +38,7 @@ QUICK = {
 }
 CASES = [(f"model={name}", *QUICK.get(name, [])) for name in MODELS] + [
     ("model=csp", "adapt=recenter"),
+    ("model=bandpower", "adapt=recenter"),
     ("model=cssp", "adapt=supervised", "model.tau=2"),
     ("model=adaptive", "adapt=supervised", "preprocess.components=5"),
     ("model=deep_csp", "adapt=recenter", "preprocess.extra_bands=[[8,13]]", "trainer.max_epochs=4"),
@@ -106,16 +106,14 @@ def test_exports_behave_as_evaluated(case, trained, study, alone, tmp_path):
         mibci.load(checkpoint, trust=["tests.own"])(torch.from_numpy(signal)), expected[0], atol=1e-4
     )
 
-    if run.config["adapt"]["name"] != "none" or case[0] == "model=tangent":
+    if exported(run)[1]["learns_from_labels"]:
         with pytest.raises(MibciError, match="ONNX cannot hold"):
             export_onnx(load_pipeline(checkpoint, ["tests.own"]), tmp_path / "decoder.onnx")
         return
     export_onnx(load_pipeline(checkpoint, ["tests.own"]), tmp_path / "decoder.onnx")
-    session = onnxruntime.InferenceSession(tmp_path / "decoder.onnx")
-    state = np.zeros(session.get_inputs()[1].shape)
-    for chunk in np.split(signal, [1, 8, 9, 300], axis=1):
-        p, state = session.run(None, {"chunk": np.ascontiguousarray(chunk), "state": state})
-    np.testing.assert_allclose(p, expected[0], atol=1e-4)
+    np.testing.assert_allclose(
+        alone({"decoder": str(tmp_path / "decoder.onnx"), "runs": runs * 2}), np.vstack([expected, expected]), atol=1e-4
+    )
 
 
 @every_case

@@ -111,13 +111,17 @@ class Decoder(nn.Module):
         self.started = True
 
     def advance(self, x: Tensor) -> None:
-        """Filter projected samples (bands, rows, up to `piece`) into the window."""
+        filtered = self.slide(x)
+        if self.recenter is not None:
+            self.recenter.observe(filtered)
+
+    def slide(self, x: Tensor) -> Tensor:
+        """Filter projected samples (bands, rows, up to `piece`) into the window, and return what it gained."""
         self.previous = x
         filtered = self.band(self.intake(x))
         n = filtered.size(2)
         self.window = torch.cat([self.window.narrow(2, n, self.n_times - n), filtered], 2)
-        if self.recenter is not None:
-            self.recenter.observe(filtered)
+        return filtered
 
     def last_sample(self) -> Tensor:
         return self.previous[:, :, -1:]

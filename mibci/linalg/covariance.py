@@ -4,18 +4,25 @@ import torch
 from torch import Tensor
 
 
+def split_rows(x: Tensor, n_groups: int) -> Tensor:
+    """(trials, groups * rows, samples) -> (trials, groups, rows, samples). ONNX loses the shape in `unflatten`."""
+    return x.reshape(x.shape[0], n_groups, int(x.shape[1]) // n_groups, int(x.shape[2]))
+
+
 def trace(matrices: Tensor) -> Tensor:
     """(..., n, n) -> (..., 1, 1), ready to divide by."""
+    if torch.jit.is_tracing():  # the ONNX exporter's `diagonal` fails in float64
+        return (matrices * identity_like(matrices)).sum([-2, -1], keepdim=True)
     return matrices.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
 
 
 def identity_like(matrices: Tensor) -> Tensor:
-    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    return torch.eye(int(matrices.shape[-1]), dtype=matrices.dtype, device=matrices.device)  # int: a trace's constant
 
 
 def second_moment(x: Tensor) -> Tensor:
     """(..., channels, samples) -> (..., channels, channels): X X^T / samples, with no mean removed."""
-    return (x @ x.mT).div_(x.shape[-1])
+    return (x @ x.transpose(-2, -1)).div_(x.shape[-1])  # ONNX does not know `mT`
 
 
 def covariance(x: Tensor) -> Tensor:

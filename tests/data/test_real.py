@@ -5,14 +5,12 @@ import shlex
 import shutil
 
 import numpy as np
-import onnxruntime
 import pytest
-import torch
 
 from mibci.cli.main import main
 from mibci.data.sources.public import Moabb
 from mibci.runs.config import load_settings
-from tests.helpers import decoder_path, exported, loaded, on_files, predictions, probabilities, read, train
+from tests.helpers import loaded, on_files, predictions, probabilities, read, train
 
 ONLINE = "evaluation.conditions=[online]"
 
@@ -113,29 +111,6 @@ def test_moabb_leaves_out_the_sessions_that_its_arguments_do(monkeypatch, tmp_pa
         ("calibration", "session-1_run-0"),
         ("2", "session-2_run-0"),
     ]
-
-
-@pytest.mark.slow
-def test_onnx_equals_torchscript(real_data, tmp_path):
-    run = train(
-        tmp_path / "run",
-        "model=ccacsp",
-        "data=ds003810",
-        f"data.root={real_data / 'ds003810'}",
-        "data.subjects=2",
-        ONLINE,
-    )
-    assert main(["export", str(decoder_path(run).with_name("model.ckpt")), "--format", "onnx"]) == 0
-    session, (decoder, _) = onnxruntime.InferenceSession(decoder_path(run).with_suffix(".onnx")), exported(run)
-    signal = 1e-6 * read(real_data / "ds003810/sub-02/eeg/sub-02_task-MIvsRest_run-3_eeg.edf").get_data(stop=10_000)
-    signal[3, 5000:5004] = np.nan
-    state, outputs = np.zeros(session.get_inputs()[1].shape), []
-    for chunk in np.array_split(signal, 1100, axis=1):
-        p, state = session.run(None, {"chunk": np.ascontiguousarray(chunk), "state": state})
-        outputs.append([p, decoder(torch.from_numpy(chunk)).numpy()])
-    ours, theirs = np.swapaxes(outputs, 0, 1)
-    assert ours.std() > 0.1
-    np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
 @pytest.mark.parametrize(

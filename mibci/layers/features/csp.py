@@ -12,7 +12,7 @@ from mibci.core.errors import MibciError, check_choice, check_number
 from mibci.layers.base import Features, WindowSpec
 from mibci.layers.folds import all_rows
 from mibci.layers.heads.lda import membership
-from mibci.linalg.covariance import quadratic_forms, second_moment, shifted_moment, shrink, trace
+from mibci.linalg.covariance import quadratic_forms, second_moment, shifted_moment, shrink, split_rows, trace
 from mibci.linalg.eigen import Eigenpairs, fix_signs, generalized_eigh, rank
 
 SILENCE = 1e-37  # keeps the logarithm of a flat signal finite, in float32 too
@@ -103,7 +103,7 @@ class CSP(Features):
         x = torch.as_tensor(x)
         if x.dim() != 3 or not x.is_floating_point():
             raise MibciError(f"Expected floats of shape (trials, channels, samples), got {x.dtype} {tuple(x.shape)}.")
-        return x.unflatten(1, (self.n_bands, -1))
+        return split_rows(x, self.n_bands)
 
     def _checked(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The input as tensors, with any labels turned into indices in sorted order."""

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from mibci.core.channels import canonical
 from mibci.core.errors import check_number
 from mibci.layers.base import Features, WindowSpec
-from mibci.linalg.covariance import identity_like, second_moment, shrink, sphere
+from mibci.linalg.covariance import identity_like, second_moment, shrink, sphere, split_rows
 from mibci.linalg.spd import logm, upper_triangle
 
 _MOTOR_STRIP = re.compile(r"(fc|c|cp)[1-6z]")
@@ -81,14 +81,13 @@ class MultiView(Features):
 
     def tangents(self, x: Tensor) -> list[Tensor]:
         """For each kind of view, the logarithms of its covariances: (trials, views, matrices, rows, rows)."""
-        bands = x.double().unflatten(1, (self.n_bands, -1))
-        power = nn.functional.avg_pool1d(
-            bands.square().mean(2), self.smoothing, 1, self.smoothing // 2, count_include_pad=False
-        )
+        bands = split_rows(x.double(), self.n_bands)
+        power = _moving_mean(bands.square().mean(2), self.smoothing // 2)
         bands = bands * (power / self.burst).clamp_min(1.0).rsqrt()[:, :, None]
         signals = [bands[:, :, None]]
         if self.parts > 1:
-            signals.append(bands[..., -self.parts * self.part :].unflatten(3, (self.parts, -1)).transpose(2, 3))
+            parts = bands[..., -self.parts * self.part :].reshape(*bands.shape[:3], self.parts, self.part)
+            signals.append(parts.transpose(2, 3))
         if self.lag:
             first = bands[:, :1, None]
             signals.append(torch.cat([first[..., self.lag :], first[..., : -self.lag]], 3))
@@ -101,3 +100,12 @@ class MultiView(Features):
             weighted = (each - (1 - self.common) * sphere(each)) * (1 + (self.diagonal - 1) * identity_like(each))
             views.append(nn.functional.normalize(upper_triangle(weighted).flatten(2), dim=2).flatten(1))
         return torch.cat(views, 1)
+
+
+def _moving_mean(x: Tensor, reach: int) -> Tensor:
+    """Along the last dimension, over `reach` samples to either side. onnxruntime has no pooling in float64."""
+    n = int(x.shape[-1])
+    places = torch.arange(n, device=x.device)
+    starts, stops = (places - reach).clamp_min(0), (places + reach + 1).clamp_max(n)
+    sums = nn.functional.pad(x, (1, 0)).cumsum(-1)
+    return (sums.index_select(-1, stops) - sums.index_select(-1, starts)) / (stops - starts)

@@ -17,6 +17,7 @@ from mibci.layers.base import Features, WindowSpec
 from mibci.layers.features.csp import LogVariance
 from mibci.layers.folds import all_rows
 from mibci.layers.heads.lda import membership
+from mibci.linalg.covariance import split_rows
 
 
 class BandPower(Features):
@@ -39,7 +40,7 @@ class BandPower(Features):
         self.register_buffer("derivation", rows.repeat(spec.n_bands, 1, 1))
 
     def forward(self, x: Tensor) -> Tensor:
-        return LogVariance()((self.derivation @ x.unflatten(1, (len(self.derivation), -1))).flatten(1, 2))
+        return LogVariance()((self.derivation @ split_rows(x, len(self.derivation))).flatten(1, 2))
 
     def split_spatial(self) -> tuple[Tensor, nn.Module]:
         return self.derivation, LogVariance()

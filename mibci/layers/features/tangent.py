@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mibci.core.errors import check_number
 from mibci.layers.base import Features, WindowSpec
-from mibci.linalg.covariance import covariance, shrink
+from mibci.linalg.covariance import covariance, shrink, split_rows
 from mibci.linalg.spd import geometric_mean, logm, roots, upper_triangle
 
 
@@ -42,7 +42,7 @@ class TangentSpace(Features):
         return (_project(covariances, _whitener(covariances[rows])) for rows in train)
 
     def _covariances(self, x: Tensor) -> Tensor:
-        return shrink(covariance(x.double().unflatten(1, (self.n_bands, -1))), self.shrinkage)
+        return shrink(covariance(split_rows(x.double(), self.n_bands)), self.shrinkage)
 
 
 def _whitener(covariances: Tensor) -> Tensor:
