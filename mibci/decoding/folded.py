@@ -23,6 +23,7 @@ class FoldedDecoder(Decoder):
 
     weight: Tensor
     bias: Tensor
+    totals: list[Tensor]
     matrices: dict[int, tuple[Tensor, Tensor]]
     steps: dict[int, tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, int]]
 
@@ -43,29 +44,28 @@ class FoldedDecoder(Decoder):
         self.products, self.spreads, self.logits = (self.window.new_zeros(n) for n in ([rows + 1] * 2, rows, n_classes))
         self.centring = -(1 - 1e-12) / n_times  # so that rounding never leaves a negative variance
         self.matrices, self.steps, self.position, self.owner = {}, {}, 0, 0
+        self.totals = []
         self.transposed, self.squares, self.sums = self.ring, self.spreads, self.spreads
-        # A resampler holds its newest samples back, so their faults would show too late in the output.
-        self.trusts_output = self.intake.resampler is None
 
     def forward(self, chunk: Tensor) -> Tensor:
         if id(self) != self.owner:  # a copy's views would still show the original
             self.owner, self.transposed = id(self), self.ring.t()
             self.squares, self.sums = self.products.diagonal()[:-1], self.products[-1, :-1]
+            self.totals = [self.inputs[0, :, 0], self.inputs[1, :, 0]]
             self.steps.clear()
         shape = chunk.shape
         usual = len(shape) == 2 and shape[0] == self.n_channels and chunk.dtype == torch.float64
-        if usual and self.trusts_output and self.wait == 0 and shape[1] <= self.piece and not chunk.requires_grad:
+        if usual and self.wait == 0 and shape[1] <= self.piece and not chunk.requires_grad:
             key = self.position * (self.piece + 1) + shape[1]
             if key in self.steps:
                 new, known, to_state, state, to_output, output, position = self.steps[key]
                 torch.mm(self.spatial, chunk, out=new)
                 torch.mm(known, to_state, out=state)
-                torch.mm(known, to_output, out=output)
-                probabilities = self.classify()
-                squares: list[float] = self.squares.tolist()
-                if sum(squares) < 1e6:  # if not, as after NaN, the step is made again with care
+                totals: list[float] = self.totals[position % 2].tolist()
+                if abs(sum(totals)) < 1e15:  # if not, as with NaN, the step is made again with care
+                    torch.mm(known, to_output, out=output)
                     self.position, self.previous = position, new
-                    return probabilities
+                    return self.classify()
         return self.feed(chunk)
 
     def classify(self) -> Tensor:
@@ -119,8 +119,8 @@ class FoldedDecoder(Decoder):
         """The stages' next state and their output, for each unit vector of their state and of `n` inputs."""
         key = phase * (self.piece + 1) + n
         if key not in self.matrices:
-            units, taken = torch.eye(self.size + n, dtype=torch.float64)[None], self.band.state.size(2)
-            self.band.state = units[:, :, :taken]
+            units, taken = torch.eye(self.size + n, dtype=torch.float64)[None], 1 + self.band.state.size(2)
+            self.band.state = units[:, :, 1:taken]
             if self.intake.notch is not None:
                 self.intake.notch.state = units[:, :, taken : taken + self.intake.notch.order]
             if self.intake.resampler is not None:
@@ -130,12 +130,14 @@ class FoldedDecoder(Decoder):
             if len(self.matrices) >= 256:  # odd rates and chunks of every length would fill the memory
                 self.matrices.clear()
                 self.steps.clear()
-            self.matrices[key] = (self._stages_state(), to_output)
+            to_state = self._stages_state()
+            to_state[self.size :, 0] = 1
+            self.matrices[key] = (to_state, to_output)
         return self.matrices[key]
 
     def _stages_state(self) -> Tensor:
-        """(rows, size)."""
-        states = [self.band.state]
+        """(rows, size). The first column is for the total of a step's new samples, which shows a fault among them."""
+        states = [torch.zeros_like(self.band.state[:, :, :1]), self.band.state]
         if self.intake.notch is not None:
             states.append(self.intake.notch.state)
         if self.intake.resampler is not None:

@@ -37,3 +37,15 @@ def test_a_folded_export_equals_the_stages_through_faults_copies_and_resets(sfre
         torch.testing.assert_close(p, stages(chunk), atol=1e-8, rtol=0)
         decided += 1e-3 < abs(p[0] - 0.5) < 0.499
     assert decided > 100
+
+
+@pytest.mark.parametrize("sfreq", [100, 250, 500])
+def test_a_step_that_has_come_round_again_still_notices_a_fault_in_its_last_sample(sfreq, trained):
+    pipeline = load_pipeline(decoder_path(trained("model=csp")).with_name("model.ckpt"))
+    stages, folded, rng = pipeline.decoder(sfreq), compile_decoder(pipeline, sfreq), np.random.default_rng(0)
+    faults = {250: torch.nan, 450: -torch.inf, 650: 1e20}
+    for step in range(750):
+        chunk = torch.from_numpy(0.01 + rng.normal(0, 1e-5, (8, round(0.06 * sfreq))))
+        if step in faults:
+            chunk[3, -1] = faults[step]
+        torch.testing.assert_close(folded(chunk).log(), stages(chunk).log(), atol=1e-6, rtol=0)
