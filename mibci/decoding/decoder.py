@@ -18,7 +18,7 @@ class Decoder(nn.Module):
     is within reach of a NaN. The module is scriptable; `Pipeline.decoder` builds it.
     """
 
-    spatial: Tensor  # (bands * rows, channels)
+    spatial: Tensor  # (groups * rows, channels)
     undecided: Tensor
 
     def __init__(
@@ -33,12 +33,16 @@ class Decoder(nn.Module):
         n_classes: int,
         sfreq: float,
     ) -> None:
-        """spatial: (bands, rows, channels). classifier: a window -> probabilities, or -> features for a `learner`."""
+        """spatial: (groups, rows, channels), with a group for each band or one that all bands share.
+
+        classifier: a window -> probabilities, or -> features for a `learner`.
+        """
         super().__init__()
         self.register_buffer("spatial", spatial.flatten(0, 1).contiguous())
         self.register_buffer("undecided", spatial.new_full([n_classes], 1 / n_classes))
         self.sfreq = float(sfreq)
-        self.n_bands, self.n_rows, self.n_channels = spatial.shape
+        self.n_groups, self.n_rows, self.n_channels = spatial.shape
+        self.n_bands = len(band.steady) if isinstance(band, IIRFilter) else self.n_groups
         self.intake, self.band, self.n_times = intake, band, n_times
         self.recenter, self.classifier, self.learner = recenter, classifier, learner
         # Upsampling must not give more than the band-pass takes in one call, or than the window holds.
@@ -55,7 +59,7 @@ class Decoder(nn.Module):
         self.started = False
         self.wait = self.samples_to_fill
         self.window = torch.zeros_like(self.window)
-        self.previous = self.window
+        self.previous = self.window[: self.n_groups]
         if self.recenter is not None:
             self.recenter.reset(keep)
         if self.learner is not None:  # noqa: SIM102 (TorchScript drops the branch only when it stands alone)
@@ -103,7 +107,7 @@ class Decoder(nn.Module):
     def project(self, chunk: Tensor) -> Tensor:
         if chunk.dtype != torch.float64 or chunk.requires_grad:
             chunk = chunk.detach().double()
-        return torch.mm(self.spatial, chunk).view(self.n_bands, self.n_rows, -1)
+        return torch.mm(self.spatial, chunk).view(self.n_groups, self.n_rows, -1)
 
     def start(self, first: Tensor) -> None:
         self.intake.start(first)
@@ -116,9 +120,9 @@ class Decoder(nn.Module):
             self.recenter.observe(filtered)
 
     def slide(self, x: Tensor) -> Tensor:
-        """Filter projected samples (bands, rows, up to `piece`) into the window, and return what it gained."""
+        """Filter projected samples (groups, rows, up to `piece`) into the window, and return what it gained."""
         self.previous = x
-        filtered = self.band(self.intake(x))
+        filtered = self.band(self.intake(x).expand(self.n_bands, -1, -1))
         n = filtered.size(2)
         self.window = torch.cat([self.window.narrow(2, n, self.n_times - n), filtered], 2)
         return filtered

@@ -137,14 +137,14 @@ class Pipeline(Stage):
         sfreq = sfreq or self.recipe["sfreq"]
         self.preprocess.check_rate(sfreq)
         own = self.on_cpu().eval().requires_grad_(False)
-        spatial = own.spatial.expand(own.spec.n_bands, -1, -1)
+        spatial = own.spatial[None]
         features: torch.nn.Module = own.model.features
         if own.recenter is None and (split := own.model.features.split_spatial()) is not None:
             spatial, features = split[0] @ spatial, split[1]
         learner = own.model.head if isinstance(own.model.head, Supervised) else None
         return Decoder(
             spatial,
-            Intake(sfreq, own.spec.sfreq, own.preprocess.notch, own.spec.n_bands),
+            Intake(sfreq, own.spec.sfreq, own.preprocess.notch, len(spatial)),
             own.band_filter(),
             own.spec.n_times,
             own.recenter,

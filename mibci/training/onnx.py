@@ -52,7 +52,7 @@ class _Stages:
     def __init__(self, decoder: Decoder) -> None:
         self.decoder, self.recenter = decoder, decoder.recenter
         self.filters: list[Any] = [module for module in decoder.modules() if isinstance(module, IIRFilter | FIRFilter)]
-        sample = decoder.window[:, :, :1]
+        sample = decoder.last_sample()
         decoder.start(sample)
         states = [stage.state.shape for stage in self.filters]
         self.stream = _Layout([1], [1], [len(self.filters)], sample.shape, decoder.window.shape, *states)
