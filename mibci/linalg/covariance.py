@@ -1,4 +1,4 @@
-"""Covariance estimates."""
+"""Covariance estimates. Sizes go through `int` or `float`, so that a trace holds them as constants."""
 
 import torch
 from torch import Tensor
@@ -17,12 +17,12 @@ def trace(matrices: Tensor) -> Tensor:
 
 
 def identity_like(matrices: Tensor) -> Tensor:
-    return torch.eye(int(matrices.shape[-1]), dtype=matrices.dtype, device=matrices.device)  # int: a trace's constant
+    return torch.eye(int(matrices.shape[-1]), dtype=matrices.dtype, device=matrices.device)
 
 
 def second_moment(x: Tensor) -> Tensor:
     """(..., channels, samples) -> (..., channels, channels): X X^T / samples, with no mean removed."""
-    return (x @ x.transpose(-2, -1)).div_(x.shape[-1])  # ONNX does not know `mT`
+    return (x @ x.transpose(-2, -1)).div_(float(x.shape[-1]))  # ONNX does not know `mT`
 
 
 def covariance(x: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ def unit_trace(matrices: Tensor) -> Tensor:
 
 def sphere(matrices: Tensor) -> Tensor:
     """The multiple of the identity with the same trace."""
-    return trace(matrices) / matrices.shape[-1] * identity_like(matrices)
+    return trace(matrices) / float(matrices.shape[-1]) * identity_like(matrices)
 
 
 def shrink(matrices: Tensor, amount: Tensor | float) -> Tensor:

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from mibci.linalg import products
-from mibci.linalg.covariance import identity_like, trace
+from mibci.linalg.covariance import trace
 
 
 def compose(values: Tensor, vectors: Tensor) -> Tensor:
-    return (vectors * values[..., None, :]) @ vectors.mT
+    return vectors @ (values.unsqueeze(-1) * vectors.mT)
 
 
 def expm(matrices: Tensor) -> Tensor:
@@ -28,7 +28,7 @@ def logm(matrices: Tensor, dead: float = 1e-9, limit: float = 100.0) -> Tensor:
     if not torch.jit.is_scripting() and products.wanted():
         return products.logm(matrices, dead, limit)
     values, vectors = torch.linalg.eigh(matrices)
-    return compose(torch.where(values > dead, values.clamp_min(dead).log().clamp(-limit, limit), 0.0), vectors)
+    return compose(torch.threshold(values, dead, 1.0).log().clamp(-limit, limit), vectors)
 
 
 def roots(matrices: Tensor, dead: float = 1e-10) -> tuple[Tensor, Tensor]:
@@ -60,9 +60,9 @@ def distance(reference: Tensor, matrices: Tensor) -> Tensor:
     return torch.linalg.matrix_norm(logm(whitener @ matrices @ whitener))
 
 
-def upper_triangle(matrices: Tensor) -> Tensor:
-    """(..., n, n) -> (..., n (n + 1) / 2), weighted to keep the norm."""
+def upper_triangle(matrices: Tensor, diagonal: float = 1.0) -> Tensor:
+    """(..., n, n) -> (..., n (n + 1) / 2), weighted to keep the norm; the diagonal is then times `diagonal`."""
     n = int(matrices.shape[-1])  # so that a trace holds the indices as constants
     rows, columns = torch.triu_indices(n, n, device=matrices.device).unbind(0)
-    weighted = matrices * (math.sqrt(2) + (1 - math.sqrt(2)) * identity_like(matrices))
-    return weighted.flatten(-2).index_select(-1, rows * n + columns)
+    weights = math.sqrt(2) + (diagonal - math.sqrt(2)) * (rows == columns).to(matrices.dtype)
+    return matrices.flatten(-2)[..., rows * n + columns] * weights

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import logm
+from sklearn.covariance import shrunk_covariance
 from sklearn.linear_model import Ridge
 
 from mibci.layers.base import WindowSpec
@@ -105,3 +107,20 @@ def test_the_selected_spectrum_finds_the_planted_pair_in_each_fold():
     found = layer.describe()
     row, column = divmod(found["selected"][0], len(found["frequencies"]))
     assert (found["fisher_rows"][row], found["frequencies"][column]) == ("C3", 12)
+
+
+@pytest.mark.parametrize(("parts", "n_times"), [(1, 100), (3, 99), (3, 101)])
+def test_the_views_equal_their_definition(parts, n_times):
+    layer, x = MultiView(parts=parts, delay=0), epochs(2, 4, n_times)[0]
+    layer.setup(WindowSpec(4, n_times, 100, ("a", "b")))
+    for window, features in zip(x.numpy(), layer(x), strict=True):
+        power = [np.mean(window[:, max(0, at - 12) : at + 13] ** 2) for at in range(n_times)]
+        calmed = window / np.sqrt(np.maximum(np.divide(power, 2), 1))
+        pieces = np.split(calmed[:, n_times % parts :], parts, axis=1)
+        expected = []
+        for view in [[calmed], pieces][: 1 + (parts > 1)]:
+            logs = np.array([logm(shrunk_covariance(each @ each.T / each.shape[1], 0.01)) for each in view])
+            logs -= 0.5 * np.trace(logs, axis1=1, axis2=2)[:, None, None] / 4 * np.eye(4)
+            entries = (logs * np.where(np.eye(4), 1.5, 2**0.5))[:, *np.triu_indices(4)].ravel()
+            expected += list(entries / np.linalg.norm(entries))
+        np.testing.assert_allclose(features, expected, atol=1e-9)

@@ -26,6 +26,7 @@ class Recenter(Stage):
 
     calibrated: Tensor  # (bands, channels, channels)
     rank: Tensor  # of a sound block
+    pending: list[Tensor]  # the samples since the last block, as they came
 
     def __init__(
         self,
@@ -53,7 +54,8 @@ class Recenter(Stage):
         self.silence = 1e-12  # share of the largest variance below which a direction is a dead electrode's
         self.block = 0
         self.declare("calibrated", "rank")
-        self.pending = self.n_blocks = torch.empty(0)
+        self.pending, self.n_pending = [], 0
+        self.n_blocks = torch.empty(0)
         # The reference's root and inverse root (2, bands, channels, channels): now, and after the last sound block.
         self.roots = self.sound_roots = torch.empty(0)
 
@@ -77,7 +79,8 @@ class Recenter(Stage):
     @torch.jit.export
     def reset(self, keep: bool = False) -> None:
         """Start a new run: of a new session, or with `keep` of the same one."""
-        self.pending = self.calibrated[:, :, :0]
+        self.pending.clear()
+        self.n_pending = 0
         if not keep or self.roots.numel() == 0:
             self.n_blocks = self.calibrated.new_zeros([1])
             self.roots = self.sound_roots = _stacked_roots(self.calibrated)
@@ -85,10 +88,14 @@ class Recenter(Stage):
     @torch.jit.export
     def observe(self, samples: Tensor) -> None:
         """Take in the next band-passed samples (bands, channels, any number)."""
-        self.pending = torch.cat([self.pending, samples[self.skip :]], 2)
-        while self.pending.size(2) >= self.block:
-            self.step(self.pending[:, :, : self.block])
-            self.pending = self.pending[:, :, self.block :]
+        self.pending.append(samples)
+        self.n_pending += samples.size(2)
+        if self.n_pending >= self.block:
+            left = torch.cat(self.pending, 2)
+            while left.size(2) >= self.block:
+                self.step(left[self.skip :, :, : self.block])
+                left = left[:, :, self.block :]
+            self.pending, self.n_pending = [left], left.size(2)
 
     def step(self, samples: Tensor) -> None:
         """Move the reference by one block of the adapted bands. ONNX traces this, so it never branches on a value."""
@@ -118,7 +125,8 @@ class Recenter(Stage):
         return root @ expm(rate * pull) @ root
 
     def forward(self, window: Tensor) -> Tensor:
-        return torch.cat([window[: self.skip], torch.bmm(self.roots[1], window[self.skip :])])
+        whitened = torch.bmm(self.roots[1], window[self.skip :])
+        return whitened if self.skip == 0 else torch.cat([window[: self.skip], whitened])
 
 
 def _stacked_roots(references: Tensor) -> Tensor:

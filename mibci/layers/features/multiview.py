@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from mibci.core.channels import canonical
 from mibci.core.errors import check_number
 from mibci.layers.base import Features, WindowSpec
-from mibci.linalg.covariance import identity_like, second_moment, shrink, sphere, split_rows
+from mibci.linalg.covariance import identity_like, second_moment, shrink, split_rows
 from mibci.linalg.spd import logm, upper_triangle
 
 _MOTOR_STRIP = re.compile(r"(fc|c|cp)[1-6z]")
@@ -82,30 +82,46 @@ class MultiView(Features):
     def tangents(self, x: Tensor) -> list[Tensor]:
         """For each kind of view, the logarithms of its covariances: (trials, views, matrices, rows, rows)."""
         bands = split_rows(x.double(), self.n_bands)
-        power = _moving_mean(bands.square().mean(2), self.smoothing // 2)
-        bands = bands * (power / self.burst).clamp_min(1.0).rsqrt()[:, :, None]
-        signals = [bands[:, :, None]]
-        if self.parts > 1:
-            parts = bands[..., -self.parts * self.part :].reshape(*bands.shape[:3], self.parts, self.part)
-            signals.append(parts.transpose(2, 3))
+        power = _moving_mean((bands * bands).sum(2, keepdim=True), self.smoothing)
+        bands = bands * (power / (self.burst * int(bands.shape[2]))).clamp_min(1.0).rsqrt()
+        logs = logm(shrink(self._whole_and_parts(bands), self.shrinkage))
+        tangents = list(logs.split([1, self.parts], 2)) if self.parts > 1 else [logs]
         if self.lag:
-            first = bands[:, :1, None]
-            signals.append(torch.cat([first[..., self.lag :], first[..., : -self.lag]], 3))
-        return [logm(shrink(second_moment(each), self.shrinkage)) for each in signals]
+            first = bands.narrow(1, 0, 1).unsqueeze(2)
+            delayed = torch.cat([first[..., self.lag :], first[..., : -self.lag]], 3)
+            tangents.append(logm(shrink(second_moment(delayed), self.shrinkage)))
+        return tangents
+
+    def _whole_and_parts(self, bands: Tensor) -> Tensor:
+        """Second moments (trials, bands, matrices, rows, rows): the window's, then its parts', which add up to it."""
+        if self.parts == 1:
+            return second_moment(bands).unsqueeze(2)
+        n_times = int(bands.shape[3])
+        n_before = n_times - self.parts * self.part
+        before, *parts = bands.split([n_before, *[self.part] * self.parts], 3)
+        moments = [second_moment(part) for part in parts]
+        whole = sum(moments[1:], moments[0]) * (self.part / n_times)
+        if n_before:
+            whole = whole + second_moment(before) * (n_before / n_times)
+        return torch.stack([whole, *moments], 2)
 
     def vectors(self, tangents: list[Tensor]) -> Tensor:
         """(trials, features), of unit length in each view."""
         views = []
         for each in tangents:
-            weighted = (each - (1 - self.common) * sphere(each)) * (1 + (self.diagonal - 1) * identity_like(each))
-            views.append(nn.functional.normalize(upper_triangle(weighted).flatten(2), dim=2).flatten(1))
+            on_diagonal = upper_triangle(identity_like(each))
+            entries = upper_triangle(each, self.diagonal)
+            common = entries @ on_diagonal.unsqueeze(1)
+            entries = torch.addcmul(entries, common, on_diagonal, value=(self.common - 1) / int(each.shape[-1]))
+            views.append(nn.functional.normalize(entries.flatten(2), dim=2).flatten(1))
         return torch.cat(views, 1)
 
 
-def _moving_mean(x: Tensor, reach: int) -> Tensor:
-    """Along the last dimension, over `reach` samples to either side. onnxruntime has no pooling in float64."""
-    n = int(x.shape[-1])
-    places = torch.arange(n, device=x.device)
-    starts, stops = (places - reach).clamp_min(0), (places + reach + 1).clamp_max(n)
-    sums = nn.functional.pad(x, (1, 0)).cumsum(-1)
-    return (sums.index_select(-1, stops) - sums.index_select(-1, starts)) / (stops - starts)
+def _moving_mean(x: Tensor, length: int) -> Tensor:
+    """Along the last dimension, over an odd `length` or what the ends leave of it. ONNX cannot pool in float64."""
+
+    def moving_sum(values: Tensor) -> Tensor:
+        sums = nn.functional.pad(values, (length // 2 + 1, length // 2)).cumsum(-1)
+        return sums[..., length:] - sums[..., :-length]
+
+    return moving_sum(x) / moving_sum(torch.ones(int(x.shape[-1]), dtype=x.dtype, device=x.device))
