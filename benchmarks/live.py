@@ -1,4 +1,4 @@
-"""One live step on one core: 64 channels at 100 Hz in chunks of 6 samples, beside the usual loop.
+"""One live step on one core: 64 channels at 250 and 500 Hz, a hop at a time, beside the loops that a lab would write.
 
 python benchmarks/live.py [MODEL...]
 """
@@ -17,43 +17,61 @@ import numpy as np
 import onnxruntime
 import torch
 from common import print_table
+from pyriemann.estimation import Covariances
+from pyriemann.tangentspace import TangentSpace
 from scipy import signal
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
-from mibci.core.errors import MibciError
-from mibci.decoding.exported import open_decoder
+from mibci.decoding.exported import hop_stops, open_decoder
 from mibci.runs.config import conf_folder, load_settings
 from mibci.runs.job import run_job
 from mibci.training.checkpoint import load_pipeline
 from mibci.training.onnx import export_onnx
 
-COHORT = ["simulator.subjects=1", "simulator.sfreq=100", "simulator.online_blocks=1", "evaluation.conditions=[online]"]
-CHUNK_SECONDS = 0.06
+COHORT = ["simulator.subjects=1", "simulator.online_blocks=1", "evaluation.conditions=[online]"]
+RATES = (250, 500)
+EMG_RATE = 1024  # with 4 channels
+HOP_SECONDS = 0.0625
+TURNS, STEPS_A_TURN, WARMING_STEPS = 10, 200, 100
+PEERS = {
+    "csp": ("MNE's CSP + LDA", lambda: [mne.decoding.CSP(6), LinearDiscriminantAnalysis()]),
+    "multiview": ("pyRiemann's tangent space", lambda: [Covariances("oas"), TangentSpace(), LogisticRegression()]),
+}
 Step = Callable[[np.ndarray], Any]
 
 
-def usual_loop() -> Step:
-    """SciPy's sosfilt, MNE's CSP and scikit-learn's LDA on a 3 s window."""
-    x, y = np.random.default_rng(0).normal(size=(40, 64, 300)), np.arange(40) % 2
-    csp = mne.decoding.CSP(6).fit(x, y)
-    lda = LinearDiscriminantAnalysis().fit(csp.transform(x), y)
-    sos = signal.butter(3, [7, 30], "bandpass", fs=100, output="sos")
-    state, window = np.zeros((len(sos), 64, 2)), x[0]
+def peer_step(estimators: list[Any], n_channels: int, sfreq: int, window_seconds: float, thinning: int) -> Step:
+    """SciPy's sosfilt, of whose samples a window keeps every `thinning`th, then the estimators one after another."""
+    *transformers, classifier = estimators
+    features = np.random.default_rng(0).normal(size=(40, n_channels, round(window_seconds * sfreq / thinning)))
+    window, y = features[0], np.arange(40) % 2
+    for transformer in transformers:
+        features = transformer.fit_transform(features, y)
+    classifier.fit(features, y)
+    sos = signal.butter(3, [7, 30], "bandpass", fs=sfreq, output="sos")
+    state, phase = np.zeros((len(sos), n_channels, 2)), 0
 
     def step(chunk: np.ndarray) -> Any:
-        nonlocal state, window
+        nonlocal state, window, phase
         filtered, state = signal.sosfilt(sos, chunk, zi=state)
-        window = np.concatenate([window[:, chunk.shape[1] :], filtered], 1)
-        return lda.predict_proba(csp.transform(window[None]))
+        kept = filtered[:, phase::thinning]
+        phase = (phase - chunk.shape[1]) % thinning
+        window = np.concatenate([window[:, kept.shape[1] :], kept], 1)
+        x = window[None]
+        for transformer in transformers:
+            x = transformer.transform(x)
+        return classifier.predict_proba(x)
 
     return step
 
 
-def onnx_step(path: Path) -> Step:
+def onnx_step(checkpoint: Path) -> Step:
+    export_onnx(load_pipeline(checkpoint), checkpoint.with_name("decoder.onnx"))
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
-    session = onnxruntime.InferenceSession(path, options)
+    session = onnxruntime.InferenceSession(checkpoint.with_name("decoder.onnx"), options)
     state = np.zeros(session.get_inputs()[1].shape)
 
     def step(chunk: np.ndarray) -> Any:
@@ -64,60 +82,65 @@ def onnx_step(path: Path) -> Step:
     return step
 
 
-def microseconds(step: Step, shape: tuple[int, int], n_steps: int = 1500) -> np.ndarray:
-    """Of each step once the window is full."""
-    times = []
-    for chunk in np.random.default_rng(0).normal(0, 1e-5, (n_steps + 100, *shape)):
+def microseconds(steps: dict[str, Step], n_channels: int, sfreq: int) -> dict[str, np.ndarray]:
+    """Of each step once the window is full. They take turns, so that a slow spell of the computer falls on all."""
+    stops = hop_stops(round(STEPS_A_TURN * HOP_SECONDS * sfreq), HOP_SECONDS * sfreq)
+    rng = np.random.default_rng(0)
+    chunks = [rng.normal(0, 1e-5, (n_channels, size)) for size in np.diff([0, *stops])]
+    times: dict[str, list[float]] = {name: [] for name in steps}
+    for _, (name, step), chunk in itertools.product(range(TURNS), steps.items(), chunks):
         start = time.perf_counter()
         step(chunk)
-        times.append(time.perf_counter() - start)
-    return 1e6 * np.array(times[100:])
+        times[name].append(time.perf_counter() - start)
+    return {name: 1e6 * np.array(seconds[WARMING_STEPS:]) for name, seconds in times.items()}
 
 
-def cells(times: np.ndarray) -> list[str]:
-    return [f"{np.median(times):.0f}", f"{np.percentile(times, 99):.0f}"]
-
-
-def eight_hours(path: Path) -> str:
-    decoder, minutes, peaks = open_decoder(path)[0], itertools.cycle(0.01 + 1e-5 * torch.randn(7, 64, 6000)), []
+def eight_hours(path: Path, sfreq: int) -> str:
+    decoder, peaks = open_decoder(path)[0], []
+    minutes = itertools.cycle(0.01 + 1e-5 * torch.randn(7, 64, 60 * sfreq))
     for _ in range(8):
         assert all(decoder(next(minutes)).isfinite().all() for _ in range(60))
         peaks.append(int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20)
     return f"finite throughout; {peaks[0]:.0f} MB resident after the first hour, {peaks[-1]:.0f} MB after the eighth"
 
 
+def calibrate(model: str, sfreq: int, folder: Path) -> Path:
+    """The folder of a simulated subject's checkpoint and decoder."""
+    quick = ["trainer.max_epochs=2"] if load_settings([f"model={model}"]).model.get("training") else []
+    run_job(load_settings([f"model={model}", f"simulator.sfreq={sfreq}", *COHORT, *quick]), folder)
+    return folder / "sim-01"
+
+
+def measure(model: str, sfreq: int, subject: Path) -> list[list[object]]:
+    """A row of the table for each export, and for each form of the peer."""
+    decoder, metadata = open_decoder(subject / "decoder.pt")
+    n_channels, ours = len(metadata["channels"]), f"`{model}`, TorchScript"
+    steps: dict[str, Step] = {
+        ours: lambda chunk: decoder(torch.from_numpy(chunk)),
+        f"`{model}`, ONNX": onnx_step(subject / "model.ckpt"),
+    }
+    if model in PEERS:
+        peer, estimators = PEERS[model]
+        shape, thinning = (n_channels, sfreq, metadata["window_seconds"]), sfreq // 100
+        steps[peer] = peer_step(estimators(), *shape, 1)
+        steps[f"the same, thinned to {sfreq / thinning:g} Hz"] = peer_step(estimators(), *shape, thinning)
+    times = microseconds(steps, n_channels, sfreq)
+    unit = np.median(times[ours])
+    return [
+        [sfreq, name, f"{np.median(each):.0f}", f"{np.percentile(each, 99):.0f}", f"{np.median(each) / unit:.1f}"]
+        for name, each in times.items()
+    ]
+
+
 def main(models: list[str], folder: Path) -> None:
     rows, notes = [], []
     for model in models:
-        quick = ["trainer.max_epochs=2"] if load_settings([f"model={model}"]).model.get("training") else []
-        cohort = [word for word in COHORT if model != "emg" or "sfreq" not in word]  # EMG: 4 channels at 1024 Hz
-        start = time.perf_counter()
-        run_job(load_settings([f"model={model}", *cohort, *quick]), folder / model)
-        elapsed, subject = time.perf_counter() - start, folder / model / "sim-01"
-        decoder, metadata = open_decoder(subject / "decoder.pt")
-        shape = (len(metadata["channels"]), round(CHUNK_SECONDS * metadata["sfreq"]))
-        times = microseconds(lambda chunk, decoder=decoder: decoder(torch.from_numpy(chunk)), shape)
-        if model == "csp":
-            # In turns, so that a slow spell of the computer falls on both.
-            steps = (usual_loop(), lambda chunk, decoder=decoder: decoder(torch.from_numpy(chunk)))
-            usual, times = np.hstack([[microseconds(step, shape, 300) for step in steps] for _ in range(10)])
-            rows.append(["SciPy + MNE + scikit-learn", *cells(usual), "", ""])
-            notes.append(
-                f"The exported CSP step is {np.median(usual) / np.median(times):.1f} times faster than the usual loop."
-            )
-        try:
-            export_onnx(load_pipeline(subject / "model.ckpt"), subject / "decoder.onnx")
-            rows.append([f"`{model}`", *cells(times), *cells(microseconds(onnx_step(subject / "decoder.onnx"), shape))])
-        except MibciError:
-            rows.append([f"`{model}`", *cells(times), "-", "-"])
-        if model in ("adaptive", "multiview"):
-            notes.append(f"{model}: simulated, calibrated, scored and exported in {elapsed:.1f} s.")
-            notes.append(f"{model} replays {1e6 * CHUNK_SECONDS / times.mean():.0f} times faster than real time.")
-        if model in ("csp", "multiview") and sys.platform == "linux" and not sys.argv[1:]:
-            notes.append(f"Eight hours through {model}: {eight_hours(subject / 'decoder.pt')}.")
-    print_table(
-        ["microseconds a step", "TorchScript median", "99th percentile", "ONNX median", "99th percentile"], rows
-    )
+        for sfreq in [EMG_RATE] if model == "emg" else RATES:
+            subject = calibrate(model, sfreq, folder / f"{model}-{sfreq}")
+            rows += measure(model, sfreq, subject)
+        if model in PEERS and sys.platform == "linux" and not sys.argv[1:]:
+            notes.append(f"Eight hours through {model}: {eight_hours(subject / 'decoder.pt', sfreq)}.")
+    print_table(["Hz", "step", "median, microseconds", "99th percentile", "times TorchScript's"], rows)
     print("", *notes, sep="\n")
 
 
@@ -125,7 +148,7 @@ if __name__ == "__main__":
     mne.set_log_level("error")
     everything = sorted(
         (path.stem for path in (conf_folder() / "model").glob("*.yaml") if path.stem != "module"),
-        key=lambda name: (name != "csp", name),
+        key=lambda name: (name not in PEERS, name),
     )
     with tempfile.TemporaryDirectory() as temporary, threadpool_limits(1):
         main(sys.argv[1:] or everything, Path(temporary))
