@@ -32,7 +32,7 @@ class Block:
     cued: tuple[tuple[int, int, int], ...] = ()
     start: float = 0.0
     fingerprint: str | None = None  # of the file
-    spoilt: tuple[tuple[int, int], ...] = ()  # a window that ends between two such samples of the file is of no use
+    spoilt: tuple[tuple[int, int], ...] = ()  # the decoder waits, for lost samples, between two such counts
 
     @property
     def n_trials(self) -> int:

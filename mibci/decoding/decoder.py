@@ -5,17 +5,16 @@ from torch import Tensor, nn
 
 from mibci.layers.adaptation.recenter import Recenter
 from mibci.layers.adaptation.supervised import Supervised
+from mibci.layers.filters.losses import LossWatch
 from mibci.layers.filters.streaming import FIRFilter, IIRFilter, Intake, hold, usable_samples
-
-SETTLING_SECONDS = 1.0  # for the filters to forget a stretch of NaN or of dropped samples
 
 
 class Decoder(nn.Module):
     """spatial filters -> notch, resample -> band-pass -> window -> adaptation -> features -> head.
 
     `decoder(chunk)` takes (channels, samples) in volts at the recording's rate, of any length, and returns (classes,)
-    for the window that ends at the newest sample. The output is uniform until a window is full, and while the window
-    is within reach of a NaN. The module is scriptable; `Pipeline.decoder` builds it.
+    for the window that ends at the newest sample. A NaN is a lost sample, and is bridged by the one before it. The
+    output is uniform until a window is full, and while too many were lost. `Pipeline.decoder` builds it, scriptable.
     """
 
     spatial: Tensor  # (groups * rows, channels)
@@ -32,6 +31,7 @@ class Decoder(nn.Module):
         learner: Supervised | None,
         n_classes: int,
         sfreq: float,
+        max_missing: float,
     ) -> None:
         """spatial: (groups, rows, channels), with a group for each band or one that all bands share.
 
@@ -48,7 +48,9 @@ class Decoder(nn.Module):
         # Upsampling must not give more than the band-pass takes in one call, or than the window holds.
         self.piece = max(1, min(intake.block, (min(band.block, n_times) - 1) * intake.down // intake.up))
         self.samples_to_fill = (n_times - 1) * intake.down // intake.up + 1
-        self.samples_to_recover = self.samples_to_fill + round(SETTLING_SECONDS * sfreq)
+        self.max_missing = max_missing
+        self.losses = LossWatch(self.samples_to_fill, max_missing, sfreq)
+        self.since_loss = 0
         self.started, self.wait = False, 0
         self.window = self.previous = spatial.new_zeros([self.n_bands, self.n_rows, n_times])
         self.reset()
@@ -58,6 +60,7 @@ class Decoder(nn.Module):
         """Start a new session from the calibrated state, or with `keep` a new run that keeps what was adapted."""
         self.started = False
         self.wait = self.samples_to_fill
+        self.since_loss = self.samples_to_fill
         self.window = torch.zeros_like(self.window)
         self.previous = self.window[: self.n_groups]
         if self.recenter is not None:
@@ -70,16 +73,25 @@ class Decoder(nn.Module):
         return self.feed(chunk)
 
     def feed(self, chunk: Tensor) -> Tensor:
+        self.take(self.checked(chunk))
+        return self.output()
+
+    def checked(self, chunk: Tensor) -> Tensor:
         if not torch.jit.is_scripting():
             chunk = torch.as_tensor(chunk)
         if chunk.dim() != 2 or chunk.size(0) != self.n_channels:
             raise ValueError(f"A chunk must have the shape ({self.n_channels} channels, samples), not {chunk.shape}.")
+        return chunk
+
+    def take(self, chunk: Tensor) -> None:
         n = chunk.size(1)
         if n > self.piece:
             for start in range(0, n, self.piece):
                 self._take(chunk[:, start : start + self.piece])
         elif n > 0:
             self._take(chunk)
+
+    def output(self) -> Tensor:
         if self.wait > 0:
             return self.undecided.clone()
         output = self.classify()
@@ -136,9 +148,10 @@ class Decoder(nn.Module):
         if not abs(float(x.sum())) < 1e15:
             usable = usable_samples(x)
             x = hold(x, usable, self.last_sample())
-            broken = (~usable.all(0)).nonzero()
-            if len(broken) > 0:
-                self.wait = self.samples_to_recover - (x.size(2) - 1 - int(broken[-1]))
+            self.wait = max(self.wait, self.losses.take(~usable.all(0), self.since_loss))
+            self.since_loss = 0
+        else:
+            self.since_loss += x.size(2)
         if not self.started:
             self.start(x[:, :, :1])
         self.advance(x)

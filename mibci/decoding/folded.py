@@ -29,7 +29,17 @@ class FoldedDecoder(Decoder):
 
     def __init__(self, plain: Decoder, head: LinearHead) -> None:
         n_classes, rows, n_times = len(head.bias), plain.n_rows, plain.n_times
-        stages = (plain.intake, plain.band, n_times, None, nn.Identity(), None, n_classes, plain.sfreq)
+        stages = (
+            plain.intake,
+            plain.band,
+            n_times,
+            None,
+            nn.Identity(),
+            None,
+            n_classes,
+            plain.sfreq,
+            plain.max_missing,
+        )
         super().__init__(plain.spatial[None], *stages)
         self.register_buffer("weight", head.weight)
         self.register_buffer("bias", head.bias - head.weight.sum(1) * torch.tensor(n_times).double().log())
@@ -65,6 +75,7 @@ class FoldedDecoder(Decoder):
                 if abs(sum(totals)) < 1e15:  # if not, as with NaN, the step is made again with care
                     torch.mm(known, to_output, out=output)
                     self.position, self.previous = position, new
+                    self.since_loss += shape[1]
                     return self.classify()
         return self.feed(chunk)
 

@@ -152,6 +152,7 @@ class Pipeline(Stage):
             learner,
             len(own.spec.classes),
             sfreq,
+            own.preprocess.max_missing,
         ).eval()
 
 

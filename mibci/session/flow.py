@@ -256,7 +256,8 @@ class Session:
         block, (number, stem) = progress.block(slot), self.folder.next_stem(progress.task)
         self.folder.describe_dataset(progress.simulated)
         rig.amplifier.start_block(number, block.phase == "online")
-        while not (chunk := rig.amplifier.pull()).shape[1]:  # so that no crash leaves a file without a sample
+        # So that no crash leaves a file without a sample, and the filters start from a real one.
+        while not (chunk := rig.amplifier.pull()).shape[1] or np.isnan(chunk[:, 0]).all():
             if self.stop_wanted:
                 return
         run: RunRecord = {

@@ -18,6 +18,7 @@ from mibci.decoding.exported import METADATA_FILE, torchscript
 from mibci.decoding.pipeline import Pipeline
 from mibci.layers.adaptation.recenter import Recenter
 from mibci.layers.build import foreign_modules
+from mibci.layers.filters.losses import too_many_lost
 from mibci.layers.filters.streaming import FIRFilter, IIRFilter, hold, usable_samples
 from mibci.linalg import products
 from mibci.training.export import compile_decoder, describe
@@ -43,8 +44,8 @@ class _Layout:
 class _Stages:
     """A decoder's stages as functions of their state, ready to be traced. Zeros are a decoder that has been reset.
 
-    stream: started, samples that count towards a full window, the filters' phases, the last sample, the window, and
-        each filter's state.
+    stream: started, samples that count towards a full window, the filters' phases, the last sample, the window,
+        which of its samples were lost, and each filter's state.
     recent: the newest band-passed samples. pending: (1,), how many of them re-centring has yet to take.
     reference: what re-centring has adapted. Without re-centring, `recent` and `reference` are one unused value each.
     """
@@ -55,7 +56,9 @@ class _Stages:
         sample = decoder.last_sample()
         decoder.start(sample)
         states = [stage.state.shape for stage in self.filters]
-        self.stream = _Layout([1], [1], [len(self.filters)], sample.shape, decoder.window.shape, *states)
+        self.stream = _Layout(
+            [1], [1], [len(self.filters)], sample.shape, decoder.window.shape, [decoder.losses.window], *states
+        )
         self.recent = self.reference = _Layout([1])
         if self.recenter is not None:
             self.calibrated = self.recenter.roots
@@ -65,7 +68,7 @@ class _Stages:
     def take(self, piece: Tensor, stream: Tensor, recent: Tensor, pending: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """piece: (channels, up to `decoder.piece` samples). Returns the next `stream`, `recent` and `pending`."""
         decoder = self.decoder
-        started, filled, phases, last, decoder.window, *states = self.stream.split(stream)
+        started, filled, phases, last, decoder.window, lost, *states = self.stream.split(stream)
         x = decoder.project(piece)
         usable = usable_samples(x)
         x = hold(x, usable, last)
@@ -73,13 +76,17 @@ class _Stages:
         for stage, earlier, phase in zip(self.filters, states, phases.long(), strict=True):
             stage.state, stage.phase = torch.where(started > 0, earlier, stage.state), phase
         filtered = decoder.slide(x)
-        # The number of samples since the last unusable one, or more than any piece holds if there is none.
-        since = (torch.arange(x.size(2)).flip(0) + 1000 * usable[0].long()).min().double()
-        recovering = since + (decoder.samples_to_fill - decoder.samples_to_recover)
+        watch, lost = decoder.losses, torch.cat([lost, 1 - usable[0].double()])
+        excess = too_many_lost(lost, watch.window, watch.allowed)
+        # The number of samples since the last that was too many, or more than any piece holds if there is none.
+        since = (torch.arange(x.size(2)).flip(0) + 1000 * (1 - excess.long())).min().double()
+        recovering = since + (watch.window - watch.recovery)
         filled = torch.where(since < 1000, recovering, filled + x.size(2))
         phases = torch.stack([stage.phase for stage in self.filters]).double()
         states = [stage.state for stage in self.filters]
-        stream = self.stream.join(torch.ones_like(started), filled, phases, x[:, :, -1:], decoder.window, *states)
+        stream = self.stream.join(
+            torch.ones_like(started), filled, phases, x[:, :, -1:], decoder.window, lost[-watch.window :], *states
+        )
         if self.recenter is not None:
             known = torch.cat([*self.recent.split(recent), filtered[self.recenter.skip :]], 2)
             recent = self.recent.join(known[:, :, filtered.size(2) :])

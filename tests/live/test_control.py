@@ -87,6 +87,16 @@ def test_the_offline_score_counts_the_commands_that_run_gives(trained, signal, s
     assert row["trials_detected"] == np.mean([bool(each) for each in delays])
 
 
+def test_a_long_gap_leaves_the_reference_as_it_was(trained, signal):
+    def after(gap):
+        decoder = exported(trained("model=multiview"))[0]
+        for part in (signal[:, :2500], np.full((8, gap), np.nan), signal[:, 2500:3500]):
+            p = decoder(torch.from_numpy(part))
+        return p
+
+    np.testing.assert_allclose(after(125 * 60), after(125 * 6), atol=1e-3)
+
+
 @pytest.mark.parametrize("factor", [1e3, 1e-3])
 def test_a_wrong_unit_is_refused(factor, trained, signal):
     with pytest.raises(MibciError, match="unit is probably wrong"):

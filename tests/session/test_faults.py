@@ -82,7 +82,8 @@ def test_a_lossy_radio_costs_no_trial_and_the_session_replays_to_its_rows(spoil)
     rng = np.random.default_rng(0)
     spoil(lambda samples, *_: samples.__setitem__((slice(None), rng.random(samples.shape[1]) < 0.01), np.nan))
     recorded = Recorded(play("s", *BRIEF))
-    assert "aborted" not in list(recorded.table("trials").outcome) and recorded.hit_rate() > 0.8
+    assert "aborted" not in list(recorded.table("trials").outcome)
+    assert (recorded.table("decisions").query("sample > 128").p_left != 0.5).all()
     assert recorded.manifest["trainings"][0]["n_trials"] == 8 and "% of the samples lost" in recorded.log()
     assert 0.005 < np.isnan(recorded.raw(1).get_data()).mean() < 0.02
     recorded.check_decisions()

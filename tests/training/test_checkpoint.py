@@ -71,7 +71,7 @@ def test_the_export_refuses_bad_shapes_and_survives_nan(model, trained, study):
     with pytest.raises(torch.jit.Error, match="adapt=supervised"):
         decoder.update(0)
     spoilt = signal.clone()
-    spoilt[1, 0], spoilt[2, 1000:1010], spoilt[3, 1020] = torch.nan, torch.nan, torch.inf
+    spoilt[1, 0], spoilt[2, 950:1010], spoilt[3, 1020] = torch.nan, torch.nan, torch.inf
     assert decoder(spoilt[:, :0]).tolist() == decoder(spoilt[:, :1400]).tolist() == [0.5, 0.5]
     np.testing.assert_allclose(
         decoder(spoilt[:, 1400:].float()), clean(signal), atol=0.1 if model == "adaptive" else 1e-3

@@ -74,7 +74,7 @@ class TrialCutter:
             recording.epoched,
             cued=cued,
             fingerprint=recording.fingerprint,
-            spoilt=tuple((span.start, span.stop + watch.window) for span in spans),
+            spoilt=tuple((span.start, span.stop + watch.window) for span in spans if span.reason == LOSSY),
         )
         self._note_odd_windows(block, cues)
         if not self.data.split.wanted:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mibci.core.errors import check_number
 from mibci.layers.base import Stage, WindowSpec
-from mibci.linalg.covariance import covariance, shrink
+from mibci.linalg.covariance import covariance, shrink, trace
 from mibci.linalg.eigen import rank
 from mibci.linalg.spd import expm, geometric_mean, logm, roots
 
@@ -103,15 +103,16 @@ class Recenter(Stage):
         # While an electrode is dead the reference makes the best of the others, and afterwards it forgets that time.
         sound = rank(block[0], self.silence) >= self.rank
         reference = self._pulled(torch.where(sound, self.sound_roots, self.roots), block)
-        n_blocks = self.n_blocks + 1
+        # A gap that the decoder has filled with one value says nothing about the signal.
+        silent = trace(block[0]) < 1e-8 * self.roots[0, 0].square().sum()
         if self.blind:
             first = self.n_blocks == 0
-            silent = first & (block.abs().max() <= 1e-30)  # an amplifier may start with zeros
-            reference = torch.where(silent, self.calibrated, torch.where(first, shrink(block, 0.1), reference))
-            n_blocks = torch.where(silent, self.n_blocks, n_blocks)
+            silent = (first & (block.abs().max() <= 1e-30)) | (~first & silent)  # an amplifier may start with zeros
+            reference = torch.where(first, shrink(block, 0.1), reference)
             sound = sound | first
-        self.n_blocks = n_blocks
-        self.roots = _stacked_roots(reference)
+        sound = sound & ~silent
+        self.n_blocks = self.n_blocks + (~silent).double()
+        self.roots = _stacked_roots(torch.where(silent, self.roots[0] @ self.roots[0], reference))
         self.sound_roots = torch.where(sound, self.roots, self.sound_roots)
 
     def _pulled(self, start: Tensor, block: Tensor) -> Tensor:
