@@ -110,11 +110,14 @@ class Decoder(nn.Module):
             if self.wait <= 0:
                 self.learner.update(self.classify(), label)
 
-    def classify(self) -> Tensor:
+    def adapted(self) -> Tensor:
         window = self.window
         if self.recenter is not None:
             window = self.recenter(window)
-        return self.classifier(window)
+        return window
+
+    def classify(self) -> Tensor:
+        return self.classifier(self.adapted())
 
     def project(self, chunk: Tensor) -> Tensor:
         if chunk.dtype != torch.float64 or chunk.requires_grad:

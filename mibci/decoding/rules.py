@@ -10,6 +10,7 @@ import numpy as np
 from mibci.core.errors import check_choice, check_number
 
 NONE = -1
+REST = "rest"  # the class that is no command
 
 
 def decide(probabilities: np.ndarray) -> np.ndarray:
@@ -136,7 +137,7 @@ class Votes:
     def __init__(self, classes: Sequence[str], policy: Policy, window: float) -> None:
         for name in ("step", "threshold", "timeout", "refractory"):
             check_number(f"--{name}", getattr(policy, name), 0)
-        rest = policy.rest or "rest"
+        rest = policy.rest or REST
         if policy.rest is not None or policy.rest_threshold is not None:
             check_choice("--rest", rest, classes)
         self.rest = list(classes).index(rest) if rest in classes else NONE

@@ -92,7 +92,7 @@ class RidgeViews(Head):
         scores = torch.tensordot(shares, held_out, 1)
         # As in LDA, a class's score counts from half way to its own mean.
         offsets = -(scores * members).sum(0) / members.sum(0).clamp_min(1) / 2
-        self.adopt(Lesson(weights, centre, shares, offsets, _gain(scores + offsets, members, n_trials)))
+        self.adopt(Lesson(weights, centre, shares, offsets, logit_gain(scores + offsets, members, n_trials)))
 
     def _sizes(self, features: Tensor) -> list[int]:
         return list(self.views or features.shape[-1:])
@@ -121,7 +121,7 @@ def _trust(guesses: Tensor, targets: Tensor, n_trials: int) -> float:
     return float(factor.clamp(0, _MOST_TRUST))
 
 
-def _gain(scores: Tensor, members: Tensor, n_trials: int) -> Tensor:
+def logit_gain(scores: Tensor, members: Tensor, n_trials: int) -> Tensor:
     """The posterior mean of the factor that turns held-out scores into logits. It is finite even if none is wrong."""
     spread = (scores - scores.mean(1, keepdim=True)).square().mean().sqrt().clamp_min(1e-100)
     grid = torch.linspace(0.02, 8, 200, dtype=scores.dtype, device=scores.device)
