@@ -6,6 +6,7 @@ defaults:
   - logger: csv
   - trainer: default
   - adapt: none
+  - control: none
   - model: adaptive
   - experiment: none
   - optional experiment/with@_global_: ${experiment}_${model}

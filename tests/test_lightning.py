@@ -84,7 +84,7 @@ def test_the_loaders_keep_the_phases_apart(study, trained):
         read_table(trained("model=csp").folder / "predictions.csv").label
     )
     with pytest.raises(mibci.MibciError, match="keeps the online blocks out"):
-        Trainer().fit(module, data.train_dataloader(), data.test_dataloader())
+        Trainer(max_epochs=1).fit(module, data.train_dataloader(), data.test_dataloader())
 
 
 @pytest.mark.parametrize("watcher", [EarlyStopping, ModelCheckpoint])

@@ -6,5 +6,6 @@ subjects: [S001]
 calibration: [4, 8]
 online: [12]
 preset:
+  rest_after: 4.1
   classes: {left: T1, right: T2}
 rest_marker: T0

@@ -11,7 +11,14 @@ import yaml
 from mibci.core.imports import find_class
 from mibci.core.settings.declare import allowed, declared_keys, plain
 from mibci.core.settings.run import Settings
-from mibci.core.settings.session import BrainFlowSource, LslSource, OutputKeys, SessionKeys, VirtualSource
+from mibci.core.settings.session import (
+    BrainFlowSource,
+    LslSource,
+    OutputKeys,
+    RecordedSource,
+    SessionKeys,
+    VirtualSource,
+)
 from mibci.runs.config import conf_folder, flatten, load_settings
 
 _INTRODUCTION = """\
@@ -46,7 +53,7 @@ def _train() -> Iterator[str]:
 def _session() -> Iterator[str]:
     yield "## mibci session\n\nIt takes the keys above for its training, and [the `task.` keys](tasks.md)."
     yield _table("`session.`", declared_keys(SessionKeys, "session."))
-    for source in (VirtualSource, LslSource, BrainFlowSource):
+    for source in (VirtualSource, RecordedSource, LslSource, BrainFlowSource):
         yield _table(f"`source={source.name}`", declared_keys(source, "source."))
     yield _table("`output.`", declared_keys(OutputKeys, "output."))
 

@@ -31,6 +31,7 @@ class Block:
     left_out: Counter[str] = field(default_factory=Counter)
     cued: tuple[tuple[int, int, int], ...] = ()
     start: float = 0.0
+    tasks: tuple[tuple[int, int, int], ...] = ()  # as `cued`, but each until the person stops
     fingerprint: str | None = None  # of the file
     spoilt: tuple[tuple[int, int], ...] = ()  # the decoder waits, for lost samples, between two such counts
 

@@ -12,9 +12,9 @@ import numpy as np
 from mibci.core.errors import MibciError, check_number
 from mibci.core.settings.data import Data
 from mibci.core.settings.declare import as_tuple
+from mibci.decoding.rules import REST as REST
 from mibci.io.recording import Recording, Span, marker_text
 
-REST = "rest"
 _LEAST_SHARE = 1 / 3  # of a window that a trial must last for, if the window is to move back to its end
 _REST_DELAY = 0.5  # seconds from the end of a trial to the start of a rest trial, as in de Jong et al.
 
@@ -138,9 +138,8 @@ def find_cues(recording: Recording, rules: TrialRules) -> list[Cue]:
         )
     # A rest class without a marker is cut from the pauses that are long enough for a window.
     start, stop = (round(edge * recording.sfreq) for edge in rules.window)
-    ends, rests = _samples_of(recording, rules.end_markers), []
-    for cue, limit in zip(cues, _limits(cues, recording), strict=True):
-        over = next(iter(_between(ends, cue, limit)), cue.sample + round(rules.rest_after * recording.sfreq))
+    rests = []
+    for cue, over, limit in zip(cues, task_ends(recording, cues, rules), _limits(cues, recording), strict=True):
         onset = over + max(0, round(_REST_DELAY * recording.sfreq) - start)  # its cue is never inside the task
         if onset + stop <= limit:
             rests.append(Cue(cue.segment, onset, list(rules.classes).index(REST)))
@@ -179,6 +178,15 @@ def window_ends(recording: Recording, cues: list[Cue], rules: TrialRules) -> lis
             times = np.arange(start + rules.step_length, last + 1e-9, rules.step_every or rules.step_length)
             result.append([cue.sample + round(time * rate) for time in times])
     return result
+
+
+def task_ends(recording: Recording, cues: list[Cue], rules: TrialRules) -> list[int]:
+    """For each cue, the sample at which the person stops: at its end marker, or `rest_after` seconds on."""
+    ends, usual = _samples_of(recording, rules.end_markers), round(rules.rest_after * recording.sfreq)
+    return [
+        next(iter(_between(ends, cue, limit)), cue.sample + usual)
+        for cue, limit in zip(cues, _limits(cues, recording), strict=True)
+    ]
 
 
 def _stops_later(a: Span, b: Span) -> Span:

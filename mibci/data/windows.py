@@ -1,13 +1,16 @@
 """Cutting windows from blocks with the very stages that run live."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mibci.data.blocks import Block
+from mibci.data.blocks import WINDOW, Block
+from mibci.decoding.exported import hop_stops
 from mibci.decoding.pipeline import Pipeline
+from mibci.layers.filters.streaming import n_outputs, resampling_ratio
 
 
 def stream_windows(pipeline: Pipeline, blocks: list[Block], adapt: bool = True) -> Iterator[Tensor]:
@@ -53,3 +56,19 @@ def cut_unfiltered(pipeline: Pipeline, blocks: list[Block], lead: int) -> Tensor
             for segment, end in block.windows[["segment", "end"]].tolist()
         ]
     )
+
+
+def at_hops(block: Block, pipeline: Pipeline, hop: float) -> Block:
+    """With a window at each hop that the live chain would stop at."""
+    up, down = resampling_ratio(block.sfreq, pipeline.spec.sfreq)
+    stops = hop_stops(block.signal.shape[-1] * down // up, hop * block.sfreq)
+    rows = np.array([(0, 0, 0, 0, stop, n_outputs(stop, up, down)) for stop in stops], dtype=WINDOW)
+    return replace(block, windows=rows[rows["end"] >= pipeline.spec.n_times])
+
+
+def sound_hops(block: Block) -> np.ndarray:
+    """For each window, whether the decoder decides there, and is not waiting after lost samples."""
+    samples, sound = block.windows["end_sample"], np.ones(len(block.windows), dtype=bool)
+    for start, stop in block.spoilt:
+        sound &= (samples <= start) | (samples >= stop)
+    return sound

@@ -4,16 +4,17 @@ import io
 import json
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from mibci.core.errors import MibciError
 from mibci.core.storage import atomic, check_version
+from mibci.decoding.rules import NONE
 
 DECODER_FORMAT = 1
 METADATA_FILE = "decoder.json"
@@ -81,3 +82,19 @@ def replay(decoder: Any, pieces: Iterable[np.ndarray], stops: Iterable[int]) -> 
             chunk, fed, stop = chunk[:, stop - fed :], stop, next(upcoming, None)
         decoder(chunk)
         fed += chunk.shape[1]
+
+
+class Reading(NamedTuple):
+    """A decoder's answer to a chunk. command: the last that its own rule gave. evidence: 1 at that rule's threshold."""
+
+    probabilities: np.ndarray
+    command: int = NONE
+    evidence: float = 0.0
+
+
+def read_out(decoder: Any, metadata: Mapping[str, Any], samples: np.ndarray) -> Reading:
+    """samples: (channels, n) in volts."""
+    probabilities = decoder(torch.from_numpy(samples)).numpy()
+    if "control" not in metadata:
+        return Reading(probabilities)
+    return Reading(probabilities, [NONE, *decoder.commands()][-1], decoder.evidence())

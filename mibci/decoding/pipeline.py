@@ -10,9 +10,12 @@ from torch import Tensor
 
 from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError
+from mibci.core.settings.control import Control
 from mibci.core.settings.declare import Name, parse
 from mibci.core.settings.decoding import Adapt, Band, Preprocess
 from mibci.decoding.decoder import Decoder, WindowClassifier
+from mibci.decoding.rules import REST
+from mibci.decoding.self_paced import Detector, SelfPacedDecoder
 from mibci.layers.adaptation.recenter import Recenter
 from mibci.layers.adaptation.supervised import Supervised
 from mibci.layers.base import Model, Stage, WindowSpec
@@ -75,6 +78,9 @@ class Pipeline(Stage):
         if recenter is None and self.model.features.needs_whitening:
             recenter = {"time_constant": math.inf, "prior": math.inf}  # which never moves
         self.recenter = None if recenter is None else Recenter(**recenter, skip=self.model.features.unadapted_bands)
+        self.control = parse(Control, recipe.get("control", {}), "control.")
+        commands = [at for at, name in enumerate(self.spec.classes) if name != REST]
+        self.detector = Detector(commands) if self.control.self_paced else None
         self.setup(self.spec)
 
     @property
@@ -139,7 +145,7 @@ class Pipeline(Stage):
         own = self.on_cpu().eval().requires_grad_(False)
         spatial = own.spatial[None]
         features: torch.nn.Module = own.model.features
-        if own.recenter is None and (split := own.model.features.split_spatial()) is not None:
+        if own.recenter is None and own.detector is None and (split := own.model.features.split_spatial()) is not None:
             spatial, features = split[0] @ spatial, split[1]
         learner = own.model.head if isinstance(own.model.head, Supervised) else None
         return Decoder(
@@ -154,6 +160,13 @@ class Pipeline(Stage):
             sfreq,
             own.preprocess.max_missing,
         ).eval()
+
+    def live(self, sfreq: float | None = None) -> Decoder | SelfPacedDecoder:
+        """`decoder`, with the rule of `control=self_paced` if it has one."""
+        if self.detector is None:
+            return self.decoder(sfreq)
+        detector = copy.deepcopy(self.detector).cpu()
+        return SelfPacedDecoder(self.decoder(sfreq), detector, self.control.false_per_minute).eval()
 
 
 def reference_matrix(reference: Name | None, channels: list[str]) -> Tensor:

@@ -16,6 +16,7 @@ from mibci.data.cleaning import fit_cleaning
 from mibci.data.loading.loader import load_subject
 from mibci.data.shorten import first_trials
 from mibci.data.sources.base import Source
+from mibci.data.splits import first_subsample
 from mibci.decoding.pipeline import Pipeline, build_model
 from mibci.evaluation.protocols import Protocols
 from mibci.evaluation.transfer import evaluate
@@ -29,6 +30,7 @@ from mibci.training.closed_form import ClosedForm, make_method
 from mibci.training.cohort import Member, cohort_layers, common_lesson, fitting_members, shared_channels
 from mibci.training.device import check_trainer, choose_device, uses_lightning
 from mibci.training.export import export_torchscript
+from mibci.training.self_paced import fit_detector
 from mibci.training.tracing import NotTraceable
 
 
@@ -71,6 +73,11 @@ def prepare_subject(settings: Settings, source: Source, cohort: Mapping[str, Mem
         subject = _on_shared_channels(subject, members)
     pipeline = Pipeline(make_recipe(settings, subject), model)
     subject = fit_cleaning(pipeline, subject)
+    if settings.control.self_paced and settings.data.rest_after is None and not settings.data.end_markers:
+        subject.notes.append(
+            f"Each task is taken to end {settings.data.window[1]:g} s after its cue, and what follows to be rest. "
+            "If it lasts longer, set data.rest_after or data.end_markers."
+        )
     if members:
         head = cohort_layers(pipeline)[1]
         head.prior = common_lesson(members, pipeline)
@@ -91,6 +98,7 @@ def train_subject(settings: Settings, source: Source, cohort: Mapping[str, Membe
         fitted, result = fit_and_evaluate(settings, prepared, folder, with_curve)
     else:
         method.to(choose_device(settings.trainer)).calibrate(subject.calibration, settings.evaluation.balance)
+        fit_detector(method.pipeline, first_subsample(subject.calibration, settings.evaluation.balance, settings.seed))
         protocols = Protocols(method, subject.calibration, subject.online, settings.evaluation, prepared.others)
         result = evaluate(protocols, with_curve)
     if prepared.cohort_size:

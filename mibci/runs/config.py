@@ -211,6 +211,7 @@ def repeat_settings(path: Path, overrides: Sequence[str], config_dir: Path | Non
     """A saved run's settings, for a new folder, with single keys overridden, or with another `model=` or `adapt=`."""
     saved = read_config(path / "config.yaml" if path.is_dir() else path)
     config = {**as_config(Settings()), **essentials(saved)}
+    overrides = [re.sub("^control=", "control.name=", word) for word in overrides]  # the group sets nothing else
     if groups := [word for word in overrides if re.match(r"(model|model/head|adapt)=", word)]:
         config = _with_groups(config, groups, config_dir)
     for argument in (word for word in overrides if word not in groups):

@@ -31,6 +31,7 @@ def make_recipe(settings: Settings, subject: Subject) -> dict[str, Any]:
         "preprocess": {**plain(preprocess), "sfreq": subject.sfreq},
         "model": plain(settings.model),
         "adapt": adapt,
+        "control": plain(settings.control),
         "channels": [str(name) for name in subject.ch_names],
         "classes": subject.classes,
         "n_times": subject.n_times,

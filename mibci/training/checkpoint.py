@@ -15,6 +15,7 @@ from mibci.core.storage import atomic, check_version
 from mibci.decoding.decoder import Decoder
 from mibci.decoding.exported import METADATA_FILE
 from mibci.decoding.pipeline import Pipeline
+from mibci.decoding.self_paced import SelfPacedDecoder
 from mibci.layers.build import check_trust
 
 CHECKPOINT_FORMAT = 1
@@ -88,10 +89,10 @@ def load_pipeline(path: Path, trust: Collection[str] = ()) -> Pipeline:
     return pipeline.eval()
 
 
-def load(path: str | Path, sfreq: float | None = None, trust: Collection[str] = ()) -> Decoder:
+def load(path: str | Path, sfreq: float | None = None, trust: Collection[str] = ()) -> Decoder | SelfPacedDecoder:
     """A checkpoint as a streaming decoder, with the same calls as an exported one.
 
     sfreq: the amplifier's rate in Hz; by default that of the online recordings.
     trust: the modules that the checkpoint may import, if it was trained with the user's own layers.
     """
-    return load_pipeline(Path(path), trust).decoder(sfreq)
+    return load_pipeline(Path(path), trust).live(sfreq)

@@ -10,6 +10,7 @@ import mibci
 from mibci.decoding.exported import DECODER_FORMAT, save_decoder, torchscript
 from mibci.decoding.folded import fold
 from mibci.decoding.pipeline import Pipeline
+from mibci.decoding.self_paced import HOP, SelfPacedDecoder
 from mibci.layers.build import foreign_modules
 from mibci.layers.features.csp import LogVariance
 from mibci.training.tracing import trace_checked
@@ -39,14 +40,16 @@ def describe(pipeline: Pipeline, sfreq: float | None) -> dict[str, Any]:
         "preprocessing": {**recipe["preprocess"], "band": pipeline.bands[0], "extra_bands": pipeline.bands[1:]},
         **{key: recipe[key] for key in ("data", "reject") if key in recipe},
         **({"cleaning": pipeline.cleaning.tolist()} if recipe.get("reject") else {}),
+        **({"control": {**recipe["control"], "hop": HOP}} if pipeline.detector is not None else {}),
         "versions": {"mibci": mibci.__version__, "torch": version("torch")},
     }
 
 
 def compile_decoder(pipeline: Pipeline, sfreq: float | None = None) -> Any:
     """The streaming stages are scripted. The model sees windows of one shape, so it is traced and needs no care."""
-    decoder = pipeline.decoder(sfreq)
-    if (folded := fold(decoder)) is not None:
+    whole = pipeline.live(sfreq)
+    decoder = whole.decoder if isinstance(whole, SelfPacedDecoder) else whole
+    if decoder is whole and (folded := fold(decoder)) is not None:
         with torchscript():
             return torch.jit.script(folded)  # freezing would take the memory that it writes to for constants
     for module in decoder.modules():
@@ -59,7 +62,11 @@ def compile_decoder(pipeline: Pipeline, sfreq: float | None = None) -> Any:
             decoder.classifier = trace_checked(decoder.classifier, size * noise)
         else:
             decoder.classifier = torch.jit.trace(decoder.classifier, noise[0], check_trace=False)
-        return torch.jit.freeze(torch.jit.script(decoder), ["reset", "update"], optimize_numerics=False)
+        calls = ["reset", "update"]
+        if isinstance(whole, SelfPacedDecoder):
+            whole.detector = torch.jit.trace(whole.detector, noise[:1].flatten(1, 2), check_trace=False)
+            calls += ["commands", "evidence", "set_budget"]
+        return torch.jit.freeze(torch.jit.script(whole), calls, optimize_numerics=False)
 
 
 def export_torchscript(pipeline: Pipeline, path: Path, sfreq: float | None = None) -> None:

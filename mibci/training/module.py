@@ -23,6 +23,7 @@ from mibci.training.device import check_device, check_precision
 from mibci.training.export import export_torchscript
 from mibci.training.gradient import GradientTraining
 from mibci.training.predict import predict_session
+from mibci.training.self_paced import fit_detector
 from mibci.training.trainer import fit, settings_of
 
 
@@ -110,6 +111,7 @@ class DecoderModule(LightningModule):
             return loss
         with torch.autocast(self.device.type, enabled=False):
             self.method.solve(*batch)
+            fit_detector(self.pipeline, self.trainer.datamodule.training)  # type: ignore[attr-defined]
         self.fitted = True
         self.trainer.should_stop = True
         return torch.zeros((), device=self.device, requires_grad=True)
@@ -139,6 +141,7 @@ class DecoderModule(LightningModule):
                 self.load_state_dict(self._best)
             with torch.no_grad():
                 self.method.eval().finish(training)
+            fit_detector(self.pipeline, training)
             self.fitted = True
         self._require_fitted()
         self.eval()
@@ -155,6 +158,7 @@ class DecoderModule(LightningModule):
                 "Build the datamodule with 'evaluation.conditions=[online]'."
             )
         module = copy.deepcopy(self._untrained[0] if self._untrained else self)
+        module.pipeline.detector = None  # no condition scores it
         fit(module, data.on(blocks), self.trainer_settings or settings_of(self.trainer))
         return module.pipeline.to(self.device)
 

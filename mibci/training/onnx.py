@@ -159,6 +159,8 @@ def export_onnx(pipeline: Pipeline, path: Path, sfreq: float | None = None) -> N
             f"ONNX cannot hold adapt={pipeline.adapt.name}: refitting the head needs linear solves, which ONNX has "
             "no operator for. Use the TorchScript decoder, or train with adapt=recenter."
         )
+    if pipeline.detector is not None:
+        raise MibciError("ONNX cannot hold the rule of control=self_paced. Use the TorchScript decoder.")
     decoder, buffer = pipeline.decoder(sfreq), io.BytesIO()
     if foreign_modules(pipeline.recipe["model"]):
         compile_decoder(pipeline, sfreq)  # refuses what a trace would get wrong

@@ -14,6 +14,8 @@ groups (one YAML file each in conf/):
   model/head=  lda, logistic, svm, forest, mlp
   data=        simulated (default), files, physionet, moabb, ds003810, graz_2b, cnbi, three_class
   adapt=       none, recenter, recenter_slowly, supervised, coadaptive
+  control=     none, self_paced (commands without cues; with control.false_per_minute)
+  trainer=     default, none (without Lightning)
   experiment=  mousavi, jana, wang, de_jong, harrigan
   sweep=       band, window, filters, shrinkage, network
 

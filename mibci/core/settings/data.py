@@ -69,6 +69,10 @@ class _Recordings:
     arguments: Mapping[str, Any] | None = key(None, "For data=moabb: that class's arguments.")
     preset: Mapping[str, Any] = key({}, "A named set's own values, used where those keys are null.")
     classes: Mapping[str, Any] | None = key(None, "Each class with its markers, as in {left:769,right:770}.")
+    movements: Mapping[str, Literal["left", "right", "hands", "feet", "rest"]] | None = key(
+        None,
+        "Which movement a class with another name is, as in {grasp:right}. For cohort=builtin and source=recorded.",
+    )
     window: tuple[float, float] = key((0.5, 3.5), "A trial's start and end, in seconds from its cue.", -3600, 3600)
     trim: tuple[float, float] = key((0, 0), "Seconds off the window's start and end, for sweep=window.", 0)
     end_markers: Names | None = key(None, "Markers that end a trial.")

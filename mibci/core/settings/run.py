@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from mibci.core.errors import MibciError
+from mibci.core.settings.control import Control
 from mibci.core.settings.data import Data, Simulation
 from mibci.core.settings.declare import declared_keys, key, unknown_key
 from mibci.core.settings.decoding import Adapt, Preprocess
@@ -34,6 +35,7 @@ class Settings:
     simulator: Simulation = Simulation()
     data: Data = Data()
     adapt: Adapt = Adapt()
+    control: Control = Control()
     model: Mapping[str, Any] = key({}, "Set by model=: a name, a layer with its arguments, a head, and any training.")
     trainer: Mapping[str, Any] = key({}, "Any arguments of Lightning's Trainer. trainer=none solves without it.")
     callbacks: Mapping[str, Any] = key({}, "More Lightning callbacks: +callbacks.NAME._target_=CLASS, with arguments.")
@@ -43,6 +45,15 @@ class Settings:
     def __post_init__(self) -> None:
         if self.evaluation.accumulate and self.data.steps.length is None:
             raise MibciError("evaluation.accumulate needs several windows in each trial. Set data.steps.length.")
+        if self.control.self_paced and self.data.calibration_trials == 0:
+            raise MibciError(
+                "control=self_paced sets its threshold on the person's own rest, so it needs a calibration."
+            )
+        if self.control.self_paced and (self.adapt.supervised is not None or self.preprocess.zero_phase):
+            raise MibciError(
+                "control=self_paced decides without cues and as the signal comes, so it goes neither with "
+                "adapt=supervised nor with preprocess.zero_phase."
+            )
         if self.data.calibration_trials == 0:
             if self.cohort is None:
                 raise MibciError("data.calibration_trials=0 needs a cohort: add model=multiview cohort=others.")

@@ -13,7 +13,7 @@ from mibci.core.errors import MibciError
 from mibci.core.settings.data import Data
 from mibci.data.blocks import CALIBRATION, WINDOW, Block
 from mibci.data.loading.phases import split_phases
-from mibci.data.trials import Cue, TrialRules, find_cues, held_cues, list_windows, window_ends
+from mibci.data.trials import Cue, TrialRules, find_cues, held_cues, list_windows, task_ends, window_ends
 from mibci.decoding.exported import check_rate, hop_stops, open_decoder, replay
 from mibci.io.recording import Recording, Span
 from mibci.io.timing import PAUSED
@@ -73,6 +73,10 @@ class TrialCutter:
             windows,
             recording.epoched,
             cued=cued,
+            tasks=tuple(
+                (cue.sample, stop, cue.label)
+                for cue, stop in zip(cues, task_ends(recording, cues, self.rules), strict=True)
+            ),
             fingerprint=recording.fingerprint,
             spoilt=tuple((span.start, span.stop + watch.window) for span in spans if span.reason == LOSSY),
         )

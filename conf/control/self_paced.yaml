@@ -1,0 +1,1 @@
+name: self_paced
