@@ -37,5 +37,11 @@ def show_run(run: Run) -> None:
         show_table(*tables.detail_table(run))
     say(*tables.reading_sentences(run))
     say(*verdict_sentences(run))
+    if run.config["control"]["name"] != "none":
+        from mibci.report import self_paced  # with Matplotlib
+
+        if self_paced.is_self_paced(run):
+            say("", self_paced.control_title(run), style="bold")
+            show_table(*self_paced.control_table(run))
     warn(tables.notes(run))
     say(*tables.failure_sentences(run), style="red")

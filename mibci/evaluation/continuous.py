@@ -1,19 +1,16 @@
 """Decoding at every time step, without cues: false activations and onset latency."""
 
-import itertools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from mibci.core.settings.evaluation import Continuous
-from mibci.data.blocks import WINDOW, Block
-from mibci.data.windows import stream_windows
-from mibci.decoding.exported import hop_stops
+from mibci.data.blocks import Block
+from mibci.data.hops import map_windows
+from mibci.data.windows import at_hops, sound_hops
 from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.rules import NONE, Policy, Votes
-from mibci.layers.filters.streaming import n_outputs, resampling_ratio
 
 
 def score_commands(
@@ -30,29 +27,17 @@ def score_commands(
     return false, [times[0] for times in hits if times], seconds - sum(end - onset for onset, end, _ in trials)
 
 
-def _at_hops(block: Block, pipeline: Pipeline, hop: float) -> Block:
-    """With a window at each hop that the live chain would stop at."""
-    up, down = resampling_ratio(block.sfreq, pipeline.spec.sfreq)
-    stops = hop_stops(block.signal.shape[-1] * down // up, hop * block.sfreq)
-    rows = np.array([(0, 0, 0, 0, stop, n_outputs(stop, up, down)) for stop in stops], dtype=WINDOW)
-    return replace(block, windows=rows[rows["end"] >= pipeline.spec.n_times])
-
-
 @torch.no_grad()
 def continuous_columns(pipeline: Pipeline, blocks: list[Block], settings: Continuous) -> dict[str, Any]:
     """Commands as `mibci run` gives them. A trial lasts from its cue until `grace` seconds after its last window."""
     policy = Policy(settings.hop, settings.step, settings.threshold, settings.timeout, settings.refractory)
-    spec, dense = pipeline.spec, [_at_hops(block, pipeline, settings.hop) for block in blocks]
-    windows, outputs = stream_windows(pipeline, dense), []
-    while batch := list(itertools.islice(windows, 256)):
-        outputs += list(pipeline.model(torch.stack(batch)).softmax(-1).cpu().numpy())
-
+    spec, dense = pipeline.spec, [at_hops(block, pipeline, settings.hop) for block in blocks]
+    outputs = map_windows(lambda windows: pipeline.model(windows).softmax(-1).cpu(), pipeline, dense)
     latencies: list[float] = []
-    false, idle, n_trials, remaining = 0, 0.0, 0, iter(outputs)
+    false, idle, n_trials, remaining = 0, 0.0, 0, iter(torch.cat(outputs).numpy())
     for block in dense:
         rule, commands = Votes(spec.classes, policy, spec.n_times / spec.sfreq), []
-        for sample in block.windows["end_sample"].tolist():
-            sound = not any(start < sample < stop for start, stop in block.spoilt)
+        for sample, sound in zip(block.windows["end_sample"].tolist(), sound_hops(block).tolist(), strict=True):
             label = rule.push(next(remaining), sound and sample >= rule.ready * block.sfreq)
             if label != NONE and sample / block.sfreq > block.start:
                 commands.append((sample / block.sfreq, label))

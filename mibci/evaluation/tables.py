@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FIRST_COLUMNS = "subject model condition session accuracy sd balanced_accuracy kappa f1_macro n".split()  # noqa: SIM905
-_NOT_IN_CSV = ("confusion", "traces", "trials_id")
+_NOT_IN_CSV = ("confusion", "traces", "trials_id", "budgets", "strip")
 _TEXT_COLUMNS = ("subject", "model", "session", "run", "label", "predicted", "verdict")
 
 

@@ -13,6 +13,7 @@ from mibci.evaluation.learning import learning_curve
 from mibci.evaluation.metrics import below_chance
 from mibci.evaluation.protocols import Protocols
 from mibci.evaluation.rows import TrialLevel, prediction_rows, result_row
+from mibci.evaluation.self_paced import self_paced_columns
 from mibci.evaluation.verdict import find_verdict
 
 
@@ -24,6 +25,8 @@ def evaluate(protocols: Protocols, with_curve: bool) -> dict[str, Any]:
     for row in rows:
         if row["condition"] == "online":
             row["verdict"] = verdict and verdict["word"]
+    if (detector := protocols.method.pipeline.detector) is not None:
+        protocols.notes += detector.notes
     result = {
         "rows": rows,
         "predictions": [row for scored in transfer for row in prediction_rows(scored, protocols.classes)],
@@ -48,6 +51,8 @@ def _rows(protocols: Protocols) -> list[dict[str, Any]]:
                 row.update(trial_level.columns(scored))
             if condition == "online":
                 row.update(_online_columns(protocols, row, scored.index.blocks))
+            if condition == "online" and protocols.method.pipeline.detector is not None:
+                row.update(self_paced_columns(protocols.method.pipeline, scored.index.blocks))
             rows.append(row)
     calibration = next((row["accuracy"] for row in rows if row["condition"] == "calibCV"), None)
     for row in rows:

@@ -1,6 +1,7 @@
 """One self-contained HTML page."""
 
 import base64
+import re
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
@@ -10,7 +11,7 @@ import jinja2
 
 import mibci
 from mibci.core.storage import atomic, write_text
-from mibci.report import results, scalp, tables
+from mibci.report import results, scalp, self_paced, tables
 from mibci.report.advice import verdict_sentences
 from mibci.report.learning import learning_curves
 from mibci.report.style import Plot, house_style
@@ -88,7 +89,12 @@ def summary_html(title: str, table: Table, sentences: Sequence[str]) -> str:
 def _run_sections(run: Run, of: str = "") -> list[Section]:
     figures = (results.conditions_by_subject, results.confusion_matrices, results.over_time, results.trial_outcomes)
     notes = run.notes() + [f"{name} failed: {message}" for name, message in run.failures.items()]
+    control = []
+    if self_paced.is_self_paced(run):
+        both = [self_paced.control_table(run), self_paced.budget_table(run)]
+        control = [Section(self_paced.control_title(run), both, list(self_paced.strips(run)))]
     return [
+        *control,
         Section(f"Accuracy{of} in %", [tables.accuracy_table(run)], [plot for make in figures for plot in make(run)]),
         Section(f"Other scores{of}", [tables.detail_table(run)]),
         Section(
@@ -124,7 +130,7 @@ def write_report(runs: Sequence[Run], folder: Path, condition: str | None = None
             sections = [Section(heading, overview, list(results.model_bars(comparison)), list(notes))]
             sections += _run_sections(best, f" of {comparison.best}")
         warnings += [
-            note for note in best.notes() if "below chance" in note or "is unfinished" in note
+            note for note in best.notes() if re.search("below chance|is unfinished|no useful control", note)
         ] + scalp.placement_warnings(best)
         return write_page(
             folder / "report.html",

@@ -29,7 +29,7 @@ ERROR_FILE = "error.txt"  # all that a sweep's job leaves when it fails whole
 RESULT_FILE = "result.json"  # written last, so it also marks a subject as finished
 UNFINISHED_FILE = "unfinished.txt"  # there from the start of a run until its tables are written
 # Models set these since their first release. A run from before goes on as it began.
-_NEWER_DEFAULTS = ("model.lag", "model.share_folds", "preprocess.fit_to_rate")
+_NEWER_DEFAULTS = ("model.lag", "model.share_folds", "preprocess.fit_to_rate", "data.rest_after")
 
 
 def new_folder(label: str) -> Path:
