@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import torch
+import yaml
 from rich.console import Console, Group
 from rich.live import Live
 from rich.progress_bar import ProgressBar
@@ -19,26 +20,29 @@ from rich.text import Text
 from mibci.cli.console import Printer
 from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError, check_number
+from mibci.core.settings.control import Control
+from mibci.core.settings.declare import parse
 from mibci.core.settings.session import LslSource, OutputKeys, SourceKeys, VirtualSource
 from mibci.core.stopping import terminate_as_interrupt
 from mibci.decoding.exported import check_rate, open_decoder, save_decoder
-from mibci.decoding.rules import Policy
+from mibci.decoding.rules import NONE, Policy
 from mibci.live.control import CATCHING_UP, FILLING, Controller, Decision
 from mibci.live.outputs import Output, open_output
 from mibci.live.runner import LiveRunner
 from mibci.session.sources import Prompter, open_amplifier
 
 Tell = Callable[[str], None]
+_BUDGET = "control.false_per_minute="
 _FLAGS = {"stream": "stream", "channels": "ch_names", "unit": "unit", "wait": "wait"}  # each is also a `source.` key
 
 
 def _keys(arguments: Namespace, metadata: Mapping[str, Any]) -> tuple[SourceKeys, OutputKeys]:
     source: SourceKeys = LslSource()
     output = OutputKeys()
-    if arguments.overrides:
+    if words := [word for word in arguments.overrides if not word.startswith(_BUDGET)]:
         from mibci.runs.session import load_run_keys  # and with it Hydra, which is not needed otherwise
 
-        source, output = load_run_keys(arguments.overrides, metadata["sfreq"])
+        source, output = load_run_keys(words, metadata["sfreq"])
     for flag, key in _FLAGS.items():
         if (value := getattr(arguments, flag)) is not None:
             if key not in [entry.name for entry in fields(source)] or (
@@ -51,6 +55,14 @@ def _keys(arguments: Namespace, metadata: Mapping[str, Any]) -> tuple[SourceKeys
         arguments.name,
     )  # always, as NAME-commands
     return source, OutputKeys() if published else output
+
+
+def _set_budget(arguments: Namespace, decoder: Any, metadata: Mapping[str, Any]) -> None:
+    for text in (word.removeprefix(_BUDGET) for word in arguments.overrides if word.startswith(_BUDGET)):
+        if "control" not in metadata:
+            raise MibciError(f"{arguments.decoder} has no budget to set. Train it with control=self_paced.")
+        budget = parse(Control, {"false_per_minute": yaml.safe_load(text)}, "control.")
+        decoder.set_budget(float(budget.false_per_minute))
 
 
 def _in_flags(error: MibciError, arguments: Namespace) -> MibciError:
@@ -66,6 +78,11 @@ def _connect(
 ) -> LiveRunner:
     policy = Policy(**{entry.name: getattr(arguments, entry.name) for entry in fields(Policy)})
     controller = Controller(decoder, metadata, policy)
+    if not controller.self_paced and controller.rule.rest == NONE:
+        tell(
+            "Warning: this decoder cannot tell rest, so it also gives commands while the person rests. "
+            "Before it controls anything, train it with control=self_paced."
+        )
     amplifier = stack.enter_context(closing(open_amplifier(source, Prompter.intent, wanted=metadata["channels"])))
     where = f"Stream {amplifier.name}" if hasattr(amplifier, "name") else "The source"
     check_rate(dict(metadata), amplifier.sfreq, where)
@@ -161,6 +178,7 @@ def run(arguments: Namespace) -> None:
     source, output_keys = _keys(arguments, metadata)
     torch.set_num_threads(1)
     decoder.reset(arguments.resume)
+    _set_budget(arguments, decoder, metadata)
     runner = outlets = None
     with closing(Printer(lambda: sys.stderr)) as tell:
         if metadata.get("saved_state") and not arguments.resume:

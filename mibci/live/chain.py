@@ -8,19 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mibci.decoding.exported import Reading
+from mibci.decoding.rules import NONE
 from mibci.live.guard import Guard
 
-Decode = Callable[[np.ndarray], np.ndarray]
+Decode = Callable[[np.ndarray], Reading]
 
 
 class Step(NamedTuple):
-    """sample: how many have come. probabilities: None without a decoder. fault: why they are of no use, if so.
+    """sample: how many have come. reading: None without a decoder. fault: why it is of no use, if so.
 
     at_hop: False for a stop between two hops. backlog: the samples that came with these, after them.
     """
 
     sample: int
-    probabilities: np.ndarray | None
+    reading: Reading | None
     fault: str | None
     at_hop: bool
     backlog: int
@@ -48,6 +50,7 @@ class Chain:
         self._keep = keep
         self._hops = 1
         self._fault: str | None = None
+        self._command = NONE  # one that fell between two hops waits for the next
         self._unjudged: list[np.ndarray] = []
         self._undecoded: list[np.ndarray] = []
 
@@ -64,18 +67,24 @@ class Chain:
             if self.received == due:
                 yield self._step(due == hop_due, chunk.shape[1])
             elif self._hop is None:
-                self._probabilities()  # so that a long file is not held until its next stop
+                self._read()  # so that a long file is not held until its next stop
 
     def _step(self, at_hop: bool, backlog: int) -> Step:
         if at_hop:
             self._hops += 1
             self._fault = self.guard.judge(np.hstack(self._unjudged)[self.picks])
             self._unjudged = []
-        probabilities, fault = self._probabilities(), self._fault
-        if probabilities is not None and not np.isfinite(probabilities).all():
+        reading, fault = self._read(), self._fault
+        if reading is not None and not np.isfinite(reading.probabilities).all():
             fault = fault or "NaN in the output"
-        return Step(self.received, probabilities, fault, at_hop, backlog)
+        if at_hop:
+            self._command = NONE
+        return Step(self.received, reading, fault, at_hop, backlog)
 
-    def _probabilities(self) -> np.ndarray | None:
+    def _read(self) -> Reading | None:
         parts, self._undecoded = self._undecoded, []
-        return None if self._decode is None else self._decode(np.hstack(parts)[self.picks])
+        if self._decode is None:
+            return None
+        reading = self._decode(np.hstack(parts)[self.picks])
+        self._command = self._command if reading.command == NONE else reading.command
+        return reading._replace(command=self._command)

@@ -104,7 +104,7 @@ def replay_recording(
         controller = Controller(decoder, metadata, Policy(hop or Policy.hop), picks, False, hop is not None)
         next_due = partial(min, due, default=None)
         for step in (step for piece in pieces for step in controller.chain.feed(piece, next_due)):
-            assert step.probabilities is not None
+            assert step.reading is not None
             trial, label = due.pop(step.sample, (segment if recording.epoched else None, None))
             yield {
                 "run": recording.name,
@@ -112,8 +112,8 @@ def replay_recording(
                 "end_sample": step.sample,
                 "seconds": step.sample / recording.sfreq,
                 "label": None if label is None else classes[label],
-                "predicted": classes[decide(step.probabilities)],
-                **{f"p_{name}": float(value) for name, value in zip(classes, step.probabilities, strict=False)},
+                "predicted": classes[decide(step.reading.probabilities)],
+                **{f"p_{name}": float(value) for name, value in zip(classes, step.reading.probabilities, strict=False)},
                 "command": controller.decide(step).command if step.at_hop else None,
             }
             if label is not None and metadata["learns_from_labels"] and (segment, step.sample) in last_windows:

@@ -7,10 +7,10 @@ from mibci.cli.arguments.shared import command, settings
 
 _SESSION_KEYS = """\
 groups (one YAML file each in conf/):
-  task=     graz (default), cursor, bars, evidence, driving, menu
-  source=   virtual (default), lsl, brainflow
+  task=     graz (default), cursor, bars, evidence, driving, menu, free
+  source=   virtual (default), lsl, brainflow, recorded (with source.root and the data keys)
   output=   none (default), lsl, osc, mqtt; with output.host and output.port
-  model=, adapt=   as in mibci train; each task has its paper's model
+  model=, adapt=, control=   as in mibci train; each task has its paper's model
 
 common keys:
   session.participant session.display session.decoder output_dir resume seed
@@ -47,7 +47,7 @@ def add_commands(commands: Any) -> None:
         "overrides",
         nargs="*",
         metavar="KEY=VALUE",
-        help="source= (default: lsl), output= and their keys, as in a session",
+        help="source= (default: lsl), output= and their keys; control.false_per_minute",
     )
     add("--stream", help="the EEG stream's name (default: the only one)")
     add("--markers", help="the stream, or the EEG stream's channel, with the cues (default: the likeliest)")

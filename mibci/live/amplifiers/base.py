@@ -42,11 +42,19 @@ class Amplifier:
     simulated = lost = False
     lag = loss = 0.0
     news: Sequence[str] = ()
+    _told: Sequence[str] = ()
+    notice = "Simulated data, from no real person."  # for the files of a simulated participant, and `label` its pages
+    label: str | None = None
     imagines: Sequence[str] = ()  # the classes that a simulated participant can be asked for
 
     def pull(self) -> np.ndarray:
         """(channels, samples): all that has arrived, which may be nothing. Lost samples are there, as NaN."""
         raise NotImplementedError
+
+    def tell_once(self, text: str) -> None:
+        if text not in self._told:
+            self._told = [*self._told, text]
+            self.news = [*self.news, text]
 
     def take_news(self) -> list[str]:
         news, self.news = list(self.news), ()
@@ -86,7 +94,6 @@ class Hardware(Amplifier):
         self._reopening: threading.Thread | None = None
         self._refusal: MibciError | None = None
         self._paces: deque[tuple[float, int]] = deque()  # a stamp, and the samples that had arrived by then
-        self._told: set[str] = set()
 
     def now(self) -> float:
         """On the clock that the source's stamps should be on."""
@@ -163,20 +170,15 @@ class Hardware(Amplifier):
     def _check_pace(self, stamp: float) -> None:
         timeline = self.timeline
         if timeline.n_repeated > self.sfreq / 10:
-            self._tell_once("The source sends samples twice. Each counts once.")
+            self.tell_once("The source sends samples twice. Each counts once.")
         self._paces.append((stamp, timeline.count - timeline.n_lost))
         if (seconds := stamp - self._paces[0][0]) > _PACE_SECONDS:
             rate = (self._paces[-1][1] - self._paces.popleft()[1]) / seconds
             if rate > 1.9 * self.sfreq and timeline.count > 3 * _PACE_SECONDS * rate:
-                self._tell_once(
+                self.tell_once(
                     f"The source gives about twice the {self.sfreq:g} samples a second that it states, or more. "
                     "They come twice or its rate is wrong, and then all times and frequencies are wrong too."
                 )
-
-    def _tell_once(self, text: str) -> None:
-        if text not in self._told:
-            self._told.add(text)
-            self.news = [*self.news, text]
 
 
 def in_seconds(stamps: np.ndarray) -> np.ndarray:
