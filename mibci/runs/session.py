@@ -3,6 +3,7 @@
 import importlib
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -12,33 +13,43 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mibci.core.errors import MibciError, check_choice
+from mibci.core.movements import movement_of
+from mibci.core.settings.data import Data, Simulation
 from mibci.core.settings.declare import parse, plain
 from mibci.core.settings.run import Settings
 from mibci.core.settings.session import (
     BrainFlowSource,
     LslSource,
     OutputKeys,
+    RecordedSource,
     SessionKeys,
     SourceKeys,
     VirtualSource,
 )
 from mibci.core.storage import natural_key, write_text
+from mibci.data.sources.base import open_source
 from mibci.runs.config import (
     compose_config,
     differing_keys,
     dump_config,
     explain,
     flatten,
+    load_settings,
     quoted,
     read_config,
     to_settings,
 )
 
-_SOURCES: dict[str, Any] = {"virtual": VirtualSource, "lsl": LslSource, "brainflow": BrainFlowSource}
+_SOURCES: dict[str, Any] = {
+    "recorded": RecordedSource,
+    "virtual": VirtualSource,
+    "lsl": LslSource,
+    "brainflow": BrainFlowSource,
+}
 _SECTIONS = ("session", "source", "output", "task")
 # Taken as typed: Hydra would read the label 1e3 as a number, and would not take a Windows path.
 _TEXT_KEYS = (
-    r"session\.(participant|decoder)|source\.(stream|board|serial_port|serial_number|mac_address|ip_address)"
+    r"session\.(participant|decoder)|source\.(root|stream|board|serial_port|serial_number|mac_address|ip_address)"
     r"|output\.(host|prefix|ca_file|username)|task\.(home|texts\.\w+)"
 )
 _STORED_SOURCE_KEYS = ("name", "board", "ch_names", "unit", "skill", "channels", "sfreq")  # none holds a serial number
@@ -46,6 +57,8 @@ _FREE_KEYS = (  # that a resumed session may change
     *("source.", "output.", "session.display", "session.port", "session.open"),
     *("session.participant", "session.markers", "session.patch"),
 )
+_DATA_WORD = re.compile(r"data(\.[\w.]+)?=")
+_CONTINUOUS_SETS = ("ds003810", "cnbi")
 _UNUSED_KEYS = ("output_dir", "resume", "simulator", "search", "report", "cache")
 
 OmegaConf.register_new_resolver("sum", lambda *terms: sum(terms), replace=True)
@@ -65,7 +78,8 @@ def _plain_overrides(overrides: Sequence[str]) -> list[str]:
 
 def load_run_keys(overrides: Sequence[str], sfreq: float) -> tuple[SourceKeys, OutputKeys]:
     """For `mibci run`, whose only keys these are. A simulated participant fits the decoder's rate by default."""
-    if other := [word for word in overrides if not re.match(r"(source|output)(\.[\w.]+)?=", word)]:
+    sections = "source|output|data" if "source=recorded" in overrides else "source|output"
+    if other := [word for word in overrides if not re.match(rf"({sections})(\.[\w.]+)?=", word)]:
         raise MibciError(f"{other[0]} is not known here. This command takes source=, output= and their keys.")
     fitting = [f"source.sfreq={sfreq}", "source.channels=64"] if "source=virtual" in overrides else []
     config = load_session(["source=lsl", *fitting, *overrides])
@@ -157,7 +171,8 @@ class SessionConfig:
                 config[key] = Path(config[key]).name
         decoder = self.session.decoder and Path(self.session.decoder).name
         return {
-            "simulated": isinstance(self.source, VirtualSource) or getattr(self.source, "board", "") == "synthetic",
+            "simulated": self.source.name in ("virtual", "recorded")
+            or getattr(self.source, "board", "") == "synthetic",
             "task": dict(self.task),
             "source": {key: value for key, value in plain(self.source).items() if key in _STORED_SOURCE_KEYS},
             "session": {**plain(self.session), "decoder": decoder},
@@ -190,6 +205,10 @@ class SessionConfig:
 
 
 def load_session(overrides: Sequence[str], config_dir: Path | None = None) -> SessionConfig:
+    recorded = None
+    if "source=recorded" in overrides:  # the data keys then describe the recordings, and not the session's own files
+        recorded = recorded_data(overrides, config_dir)
+        overrides = [word for word in overrides if not _DATA_WORD.match(word)]
     if other := [
         word for word in overrides if re.match(r"(data|experiment|sweep)=|simulator\.|data\.(root|classes)", word)
     ]:
@@ -202,6 +221,11 @@ def load_session(overrides: Sequence[str], config_dir: Path | None = None) -> Se
     except OmegaConfBaseException as error:
         raise explain(error) from error
     session, source, output, task = (values.pop(section) for section in _SECTIONS)
+    if recorded is not None:
+        source["data"] = plain(recorded)
+        if "commands" in task and task["commands"] is None:
+            names = [movement_of(name, recorded.movements) or name for name in recorded.classes or ()]
+            task["commands"] = [name for name in dict.fromkeys(names) if name != "rest"]
     check_choice("source.name", source.get("name"), _SOURCES)
     _refuse_other_sources_keys(source)
     starter = None
@@ -216,6 +240,26 @@ def load_session(overrides: Sequence[str], config_dir: Path | None = None) -> Se
         task,
         starter,
     )
+
+
+def recorded_data(overrides: Sequence[str], config_dir: Path | None) -> Data:
+    """For `source=recorded`. Without `data=` or a file's name, it is the named set whose files are there."""
+    words = [
+        word.replace("source.root=", "data.root=")
+        for word in overrides
+        if _DATA_WORD.match(word) or word.startswith("source.root=")
+    ]
+    if not any(word.startswith("data.root=") for word in words):
+        raise MibciError("source=recorded needs source.root, the folder with the person's recordings.")
+    if any(word.startswith(("data=", "data.calibration=")) for word in words):
+        return load_settings(["data=files", *words], config_dir).data
+    for name in _CONTINUOUS_SETS:
+        data = load_settings([f"data={name}", *words]).data
+        with suppress(MibciError):
+            source = open_source(data, Simulation())
+            if source.runs(source.subjects()[0]):
+                return data
+    raise MibciError("Say what source.root holds, with data= or with data.calibration, data.online and data.classes.")
 
 
 def _refuse_other_sources_keys(source: Mapping[str, Any]) -> None:

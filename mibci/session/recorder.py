@@ -13,7 +13,6 @@ from mibci.core.storage import write_text
 from mibci.live.amplifiers.base import Amplifier
 from mibci.session.appending import GrowingFile
 
-SIMULATED = "Simulated data, from no real person."
 _EVENT_COLUMNS = "onset\tduration\ttrial_type\tsample\n"
 _BIDS_TYPES = {"eeg": "EEG", "eog": "EOG", "emg": "EMG", "ecg": "ECG", "stim": "TRIG"}
 
@@ -54,7 +53,7 @@ class Recorder:
         return self._files[-1]
 
     def _preamble(self, kind: str) -> str:
-        remark = f"; {SIMULATED}\n" if self.amplifier.simulated else ""
+        remark = f"; {self.amplifier.notice}\n" if self.amplifier.simulated else ""
         return (
             f"Brain Vision Data Exchange {kind} File Version 1.0\n; Written by mibci {mibci.__version__}\n{remark}\n"
             f"[Common Infos]\nCodepage=UTF-8\nDataFile={self._path('eeg.eeg').name}\n"
@@ -86,7 +85,7 @@ class Recorder:
         }
 
     def mark_bad_channels(self, bad: Collection[str]) -> None:
-        about = SIMULATED if self.amplifier.simulated else "n/a"
+        about = self.amplifier.notice if self.amplifier.simulated else "n/a"
         rows = [
             (c.name, _BIDS_TYPES.get(c.kind, "MISC"), "µV" if c.in_volts else "n/a", about)
             for c in self.amplifier.channels

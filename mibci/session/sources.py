@@ -4,7 +4,8 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from mibci.core.settings.session import LslSource, SourceKeys, VirtualSource
+from mibci.core.movements import movement_of
+from mibci.core.settings.session import LslSource, RecordedSource, SourceKeys, VirtualSource
 from mibci.live.amplifiers.base import Amplifier
 from mibci.live.cues import CueTracker
 
@@ -22,6 +23,10 @@ def open_amplifier(
         from mibci.session.virtual import VirtualParticipant
 
         return VirtualParticipant(keys, intent, seed, session)
+    if isinstance(keys, RecordedSource):
+        from mibci.session.recorded import RecordedParticipant
+
+        return RecordedParticipant(keys, intent)
     if isinstance(keys, LslSource):
         from mibci.live.amplifiers.lsl import LslAmplifier
 
@@ -37,7 +42,13 @@ class Prompter:
     def __init__(self, amplifier: Amplifier, cues: CueTracker) -> None:
         self._amplifier = amplifier
         self._cues = cues
-        names = [name for name in cues.markers if name in amplifier.imagines]
+        self._markers = {
+            name if name in amplifier.imagines else movement_of(name): texts[0]
+            for name, texts in cues.markers.items()
+            if texts
+        }
+        names = [name for name in self._markers if name in amplifier.imagines]
+        amplifier.start_block(1, online=True)
         self._requests = itertools.cycle([request for name in names for request in (None, name)] or [None])
         self._due = 0
 
@@ -52,4 +63,4 @@ class Prompter:
         self._amplifier.see({"scene": "imagine", "cue": name})
         self._due = sample + round((_IMAGERY_SECONDS if name else _REST_SECONDS) * self._amplifier.sfreq)
         if name is not None:
-            self._cues.add(sample, self._cues.markers[name][0])
+            self._cues.add(sample, self._markers[name])

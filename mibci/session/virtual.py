@@ -1,8 +1,7 @@
 """`source=virtual`: the simulator as a participant. It sees the screen, and knows nothing of the decoder."""
 
-import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,11 @@ import numpy as np
 from mibci.core.settings.data import Simulation
 from mibci.core.settings.session import VirtualSource
 from mibci.data import simulator
-from mibci.live.amplifiers.base import POLL_SECONDS, Amplifier, Channel
+from mibci.live.amplifiers.base import Channel
+from mibci.session.participant import Participant
 
-_CHUNK_SECONDS = 1 / 16
 _PIECE_SECONDS = 16  # of noise at a time
 _BLEND_SECONDS = 0.5
-_CHECK_SECONDS = 3
 _DEEPEST = 0.85  # the share of a rhythm that full skill suppresses
 _POTENTIAL = 2.0  # times the cohort's slow potential, so that a short calibration shows it too
 _REACTION_SECONDS = (0.15, 0.3)
@@ -26,62 +24,42 @@ _ROWS = list(simulator.TASKS)
 _AT_REST = simulator.muscle_tone(np.zeros((len(_ROWS), 1)))
 
 
-class VirtualParticipant(Amplifier):
-    """intent: a view -> what it calls for. Each block has its own seed, so the breaks' lengths change nothing."""
+class VirtualParticipant(Participant):
+    """Each block has its own seed, so the breaks' lengths change nothing."""
 
-    simulated = True
     imagines = ("left", "right", "feet")
     description = "mibci's virtual participant (simulated)"
 
     def __init__(self, keys: VirtualSource, intent: Callable[[Any], str | None], seed: int, session: int) -> None:
-        self.keys, self.intent, self.sfreq, self._seed = keys, intent, keys.sfreq, [seed, session]
+        super().__init__(keys.sfreq, keys.speed, intent)
+        self.keys = keys
+        self._seed = [seed, session]
         names, self._directions, self._fields = simulator.head(keys.channels, seed, 0, 1)
         self.channels = [Channel(name, "eeg") for name in names]
         self.channels += [Channel(name, kind) for name, kind in simulator.EXTRA_CHANNELS.items()]
         person, rows = np.random.default_rng([seed, 3]), (len(self.channels), 1)
         self._offset, self._online_alpha = person.uniform(-1, 1), person.uniform(1.2, 2.0, (3, 1))
         self._hum, self._levels = person.uniform(0, 4e-6, rows), person.uniform(-5e-3, 5e-3, rows)
-        self._due = time.perf_counter()
         self.start_block(0, online=False)
 
     def start_block(self, number: int, online: bool) -> None:
         """Online, the cap has slipped a little, and watching the feedback raises the alpha rhythm."""
         self._noise_rng, self._mind_rng = (np.random.default_rng([*self._seed, number, at]) for at in (4, 5))
         self._field, self._alpha = self._fields[int(online)], self._online_alpha if online else 1.0
-        self._count = self._chunks = 0
+        super().start_block(number, online)
         self._noise = self._piece()
-        self._wanted: str | None = None
         self._efforts: deque[list[Any]] = deque()  # [row, strength, start, stop], in seconds
-        self._working, self._waiting, self._lapse_ends = number > 0, False, 0.0
+        self._lapse_ends = 0.0
 
-    def see(self, view: Mapping[str, Any]) -> None:
-        self._working = view["scene"] != "break"
-        self._waiting = view.get("text") == "wait"
-        if (wanted := self.intent(view)) == self._wanted:
-            return
-        self._wanted, rng = wanted, self._mind_rng
-        start = self._count / self.sfreq + rng.uniform(*_REACTION_SECONDS)
+    def turn_to(self, wanted: str | None) -> None:
+        rng = self._mind_rng
+        start = self.count / self.sfreq + rng.uniform(*_REACTION_SECONDS)
         if self._efforts:
             self._efforts[-1][3] = min(self._efforts[-1][3], start)
-        if wanted is not None:
+        if wanted is not None and wanted in _ROWS:
             if rng.random() < _LAPSE_RATE:
                 self._lapse_ends = start + rng.uniform(*_LAPSE_SECONDS)
             self._efforts.append([_ROWS.index(wanted), rng.uniform(0.8, 1.0), max(start, self._lapse_ends), np.inf])
-
-    def pull(self) -> np.ndarray:
-        n = round((self._chunks + 1) * _CHUNK_SECONDS * self.sfreq) - self._count
-        # At full speed a break would take the processor from the training, and a pause would fill the disk.
-        idle = not self._working and self._count > _CHECK_SECONDS * self.sfreq
-        speed = self.keys.speed or (1 if idle else 10 if self._waiting else None)
-        if speed is not None:
-            now = time.perf_counter()
-            due = max(self._due + n / self.sfreq / speed, now - _CHUNK_SECONDS)  # when held up, it never has to rush
-            time.sleep(min(max(0.0, due - now), 2 * POLL_SECONDS))
-            if due - now > 2 * POLL_SECONDS:
-                return np.empty((len(self.channels), 0))
-            self._due, self.lag = due, max(0.0, time.perf_counter() - due)
-        self._chunks += 1
-        return self._generate(n)
 
     def _piece(self) -> np.ndarray:
         """All that imagery does not change: rows for the channels, then 3 motor rhythms and 4 muscles."""
@@ -102,9 +80,8 @@ class VirtualParticipant(Amplifier):
         taken, self._noise = self._noise[:, :n], self._noise[:, n:]
         return taken
 
-    def _generate(self, n: int) -> np.ndarray:
-        seconds, noise = (self._count + np.arange(n)) / self.sfreq, self._next_noise(n)
-        self._count += n
+    def generate(self, n: int) -> np.ndarray:
+        seconds, noise = (self.count + np.arange(n)) / self.sfreq, self._next_noise(n)
         while self._efforts and self._efforts[0][3] + _FADE_SECONDS < seconds[0]:
             self._efforts.popleft()
         if not self._efforts:

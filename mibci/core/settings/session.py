@@ -73,7 +73,17 @@ class BrainFlowSource:
     wait: float = key(60, "Seconds to wait for a board that has fallen silent.", 0)
 
 
-SourceKeys = VirtualSource | LslSource | BrainFlowSource
+@dataclass(frozen=True)
+class RecordedSource:
+    """source=recorded: a participant made of a real person's recorded trials and pauses."""
+
+    name: str = key("recorded", "Set by source=.")
+    root: str | None = key(None, "The recordings, as data.root. data= and the data. keys say how to read them.")
+    speed: float | None = key(1, "Times real time; null for as fast as it goes.", 0.1, 1000)
+    data: Mapping[str, Any] = key({}, "Set by data= and the data. keys.")
+
+
+SourceKeys = RecordedSource | VirtualSource | LslSource | BrainFlowSource
 
 
 @dataclass(frozen=True)
@@ -116,6 +126,7 @@ class TaskKeys:
     texts: Mapping[str, str] = required("All that the participant reads.")
     repeat_share: float = key(0.25, "Aborted trials are given again at a block's end, up to this share of it.", 0, 1)
     tone: float | None = key(None, "Sound a tone this long before each cue.", 0, 60)
+    control: str = key("none", "Set by control=.")
     starter: tuple[str, ...] | None = key(None, "The overrides of a decoder that gives feedback from the first trial.")
 
     def __post_init__(self) -> None:
