@@ -5,11 +5,13 @@ defaults:
   - logger: none
   - trainer: default
   - adapt: none
+  - control: none
   - model: adaptive
   - source: virtual
   - output: none
   - task: graz
   - optional task/with@_global_: ${task}_${model}
+  - optional task/under@_global_: ${task}_${control}
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -20,6 +22,7 @@ data:
     length: ${task.window}
 task:
   starter: null
+  control: ${control.name}
   repeat_share: 0.25
   tone: null
   texts:

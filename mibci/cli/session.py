@@ -14,9 +14,10 @@ import yaml
 from mibci.cli.console import Printer
 from mibci.core.errors import MibciError
 from mibci.core.settings.declare import plain
-from mibci.core.settings.session import VirtualSource
 from mibci.runs.session import load_session
 from mibci.session.tasks import load_design
+
+_OPENINGS = {"virtual": "The participant is simulated.", "recorded": "The participant is a recording."}
 
 
 def _open(*addresses: str) -> None:
@@ -81,12 +82,12 @@ def session(arguments: Namespace) -> None:
             channels=settings.data.channels,
             has_cohort=settings.cohort is not None,
             max_missing=settings.preprocess.max_missing,
+            false_per_minute=settings.control.false_per_minute,
             teacher=config,
             check_rate=config.check_rate,
             keep_config=config.keep,
         )
-        virtual = isinstance(config.source, VirtualSource)
-        say("The participant is simulated." if virtual else "Connecting to the amplifier.")
+        say(_OPENINGS.get(config.source.name, "Connecting to the amplifier."))
         running = prepare(launch, pages or Display(), stack, say)
         with _stop_on_signals(lambda: setattr(running, "stop_wanted", True)):
             if pages is not None:

@@ -85,9 +85,9 @@ class BlockRun:
         rig, count = self.rig, step.sample
         rig.journal.place = (self.run["name"], count)
         self._note_fault(step)
-        self.probabilities = step.probabilities
-        if self.decoder is not None and step.probabilities is not None:
-            rig.journal.decisions.add([self.run["name"], count, self.decoder.name, *step.probabilities.tolist()])
+        if self.decoder is not None and step.reading is not None:
+            self.probabilities = step.reading.probabilities
+            rig.journal.decision(self.run["name"], count, self.decoder.name, step.reading)
         age = step.backlog / rig.amplifier.sfreq + rig.amplifier.age(arrived)
         if (hold := self._why_hold(age)) and not self.hold:
             rig.journal.note(f"The task waits: {hold}.", warning=not self.paused)
@@ -96,7 +96,7 @@ class BlockRun:
             self.abort_wanted = False
             self.recorder.mark(ABORT)
             self.director.abort()
-        hop = self.director.advance(self.probabilities, hold is not None, sound)
+        hop = self.director.advance(step.reading, hold is not None, sound)
         if self.director.view != self._view or hop.markers:
             self._view = self.director.view
             rig.show(self._view, Cause(self.run["name"], count, hop.markers, arrived))

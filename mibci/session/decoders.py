@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError
-from mibci.decoding.exported import check_rate, open_decoder, save_decoder
+from mibci.decoding.exported import Reading, check_rate, open_decoder, read_out, save_decoder
+from mibci.decoding.rules import NONE
 
 
 class NamedDecoder:
@@ -26,10 +26,13 @@ class NamedDecoder:
         self._module.reset(True)
         self._at_start: Any = None
 
-    def feed(self, samples: np.ndarray) -> np.ndarray:
-        """(its channels, samples) in volts -> (classes,), in the task's order."""
-        probabilities: np.ndarray = self._module(torch.from_numpy(samples)).numpy()
-        return probabilities[self._order]
+    def feed(self, samples: np.ndarray) -> Reading:
+        """samples: (its channels, n) in volts. The classes are in the task's order."""
+        probabilities, command, evidence = read_out(self._module, self.metadata, samples)
+        return Reading(probabilities[self._order], NONE if command == NONE else self._order.index(command), evidence)
+
+    def set_budget(self, false_per_minute: float) -> None:
+        self._module.set_budget(float(false_per_minute))
 
     def learn(self, label: str, run: int, sample: int) -> None:
         """Show it the class of its current window, if it learns from labels."""

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from mibci.decoding.exported import Reading
 from mibci.decoding.rules import NONE
 from mibci.session.tasks.base import Block, Design, Script, Task, Trial, View
 
@@ -33,8 +32,8 @@ class Director:
     def view(self) -> View:
         return WAITING if self.held else self.task.view
 
-    def advance(self, probabilities: np.ndarray | None, held: bool = False, sound: bool = True) -> Hop:
-        """probabilities: (classes,), or None without a decoder. A trial in which a hop was not `sound` is aborted."""
+    def advance(self, reading: Reading | None, held: bool = False, sound: bool = True) -> Hop:
+        """reading: None without a decoder. A trial in which a hop was not `sound` is aborted."""
         task = self.task
         if held != self.held:
             self.held = held
@@ -43,7 +42,9 @@ class Director:
             task.mark(WAIT if held else GO)
         if not held:
             task.hops += 1
-            task.decision = task.decide(probabilities) if sound and probabilities is not None else NONE
+            usable = reading if sound else None
+            task.decision = NONE if usable is None else task.decide(usable.probabilities)
+            task.commanded, task.evidence = (NONE, 0.0) if usable is None else usable[1:]
             self._spoilt = task.target is not None and (self._spoilt or not sound)
             self.done = next(self._script, True) is not None
         return self.collect(sound)

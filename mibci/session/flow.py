@@ -14,7 +14,7 @@ from mibci.session.display import Act
 from mibci.session.electrodes import DEAD, describe_states
 from mibci.session.folder import SessionFolder
 from mibci.session.plan import Progress, RunRecord, block_fields
-from mibci.session.recorder import SIMULATED, Recorder
+from mibci.session.recorder import Recorder
 from mibci.session.status import Panel, Situation, describe_block, describe_outcomes
 from mibci.session.tasks.base import Design
 from mibci.session.training import Order, Trainer, advice, is_usable
@@ -76,7 +76,10 @@ class Session:
             self.journal.note("That decoder was trained on a simulated signal.", warning=True)
 
     def _open(self, folder: Path, name: str) -> NamedDecoder:
-        return NamedDecoder(folder, name, self.progress.channels, self.progress.sfreq, self.design.task.classes)
+        decoder = NamedDecoder(folder, name, self.progress.channels, self.progress.sfreq, self.design.task.classes)
+        if self.design.self_paced and "control" not in decoder.metadata:
+            raise MibciError(f"{name} was trained without control=self_paced, which this session needs.")
+        return decoder
 
     def _adopt(self, name: str) -> None:
         self.decoder, self.progress.decoder = self._open(self.folder.derived, name), name
@@ -185,6 +188,8 @@ class Session:
         self._adopt(result["decoder"])
         self._save()
         self.journal.note(advice(result), warning=not is_usable(result))
+        for note in (note for note in result["notes"] if "no useful control" in note):
+            self.journal.note(note, warning=True)
 
     def _dead(self) -> list[str]:
         """Unless all are, which is a fault of another kind."""
@@ -227,7 +232,7 @@ class Session:
                 running.go_on()
             case "retrain":
                 self._start_training("calibration", "online")
-            case "threshold" if act.value is not None and 0 <= act.value <= 1:
+            case "threshold" if act.value is not None and self.panel.limits[0] <= act.value <= self.panel.limits[1]:
                 progress.threshold = act.value
             case "skip" if progress.slot is not None:
                 progress.plan[progress.slot]["state"], self.failure = "skipped", None
@@ -272,6 +277,8 @@ class Session:
         }
         self.journal.note(f"Run {number}: {describe_block(block)}.")
         task = self.design.start(block, run["seed"], run["threshold"])
+        if self.design.self_paced and self.decoder is not None:
+            self.decoder.set_budget(run["threshold"])
         recorder = Recorder(stem, rig.amplifier, self._sidecar(run), run["bad"])
         running = BlockRun(rig, task, recorder, self.decoder if block.feedback == "real" else None, run)
         progress.runs.append(run)
@@ -303,7 +310,7 @@ class Session:
         about = f"Motor imagery: {run['phase']}, feedback {run['feedback']}."
         return {
             "TaskName": self.progress.task,
-            "TaskDescription": f"{about} {SIMULATED}" if self.progress.simulated else about,
+            "TaskDescription": f"{about} {self.rig.amplifier.notice}" if self.progress.simulated else about,
             "Instructions": self.design.keys.texts.get("instruction", "n/a"),
             "PowerLineFrequency": self.mains or "n/a",
         }

@@ -1,7 +1,7 @@
 """Putting a session together, and taking it apart. All that can be refused is, before the person starts."""
 
 import errno
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any
 from mibci.core.channels import canonical
 from mibci.core.errors import MibciError
 from mibci.core.settings.declare import Names, as_tuple
-from mibci.core.settings.session import OutputKeys, SessionKeys, SourceKeys, VirtualSource
+from mibci.core.settings.session import OutputKeys, RecordedSource, SessionKeys, SourceKeys
 from mibci.data.sources.session import read_manifest
 from mibci.decoding.exported import open_decoder
 from mibci.io.selection import CHANNEL_TYPES
@@ -26,6 +26,8 @@ from mibci.session.report import REPORT, report_session
 from mibci.session.sources import open_amplifier
 from mibci.session.tasks.base import REST, Block, Design
 from mibci.session.training import Teacher, Trainer
+
+_LABELS = {"virtual": "simulated", "recorded": "recorded"}
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Launch:
     channels: Names
     has_cohort: bool
     max_missing: float
+    false_per_minute: float
     teacher: Teacher
     check_rate: Callable[[float], None]
     keep_config: Callable[[Path, bool], None]
@@ -70,10 +73,18 @@ def _plan(launch: Launch) -> tuple[str, list[Block]]:
     return "cohort", [REST, *online]
 
 
+def _check_classes(design: Design, recorded: Sequence[str]) -> None:
+    if missing := [name for name in design.task.classes if name not in (*recorded, "rest")]:
+        raise MibciError(
+            f"The task calls for {' and '.join(missing)}, and both phases of the recordings have only "
+            f"{', '.join(recorded) or 'rest'}. Say which movement each is with data.movements, or take task=free."
+        )
+
+
 def prepare(launch: Launch, display: Display, stack: ExitStack, say: Callable[[str], None]) -> Session:
     """`stack` closes what is opened here."""
     (start, blocks), keys = _plan(launch), launch.design.keys
-    label = launch.session.participant or ("simulated" if isinstance(launch.source, VirtualSource) else "01")
+    label = launch.session.participant or _LABELS.get(launch.source.name, "01")
     folder = stack.enter_context(closing(SessionFolder(launch.root, label, launch.resume)))
     earlier = Progress.of(read_manifest(folder.derived)) if launch.resume else None
     launch.keep_config(folder.derived, earlier is not None and any(t["basis"] != "starter" for t in earlier.trainings))
@@ -93,11 +104,15 @@ def prepare(launch: Launch, display: Display, stack: ExitStack, say: Callable[[s
     if twins := [name for name in names if list(map(canonical, names)).count(canonical(name)) > 1]:
         raise MibciError(f"Two channels are both called {twins[0]}. Name them with source.ch_names.")
     source = (amplifier.simulated, amplifier.sfreq, names)
-    progress = Progress(keys.name, *source, dict(launch.trials), keys.threshold, start, plan)
+    if isinstance(launch.source, RecordedSource):
+        _check_classes(launch.design, amplifier.imagines)
+    threshold = launch.false_per_minute if launch.design.self_paced else keys.threshold
+    progress = Progress(keys.name, *source, dict(launch.trials), threshold, start, plan)
+    progress.notice = amplifier.notice if amplifier.label else None
     if launch.session.decoder is None:
         launch.check_rate(amplifier.sfreq)
     monitor = ElectrodeMonitor(amplifier.channels, decoded_channels(amplifier.channels, wanted), progress.sfreq)
-    journal = Journal(folder, launch.design.task.classes, say)
+    journal = Journal(folder, launch.design.task.classes, keys.control == "self_paced", say)
     if earlier is not None:
         if (earlier.simulated, earlier.sfreq, earlier.channels) != source:
             raise MibciError(f"{folder.derived} was recorded from a source with other channels or another rate.")

@@ -65,6 +65,7 @@ class Progress:
     runs: list[RunRecord] = field(default_factory=list)
     trainings: list[TrainingRecord] = field(default_factory=list)
     decoder: str | None = None
+    notice: str | None = None  # what a participant is that is neither real nor wholly simulated
 
     @classmethod
     def of(cls, manifest: dict[str, Any]) -> "Progress":

@@ -133,10 +133,12 @@ def report_session(progress: Progress, folder: Path, eeg: Path, design: Design, 
     real = trials[trials.feedback == "real"]
     scored = real[real.outcome != "aborted"]
     main = [run["name"] for run in runs if run["phase"] == "online" and not run["part"]]
-    answer = _headline(scored[scored.run.isin(main)], design) + design.task.caveats(design.keys)
+    answer = _headline(scored[scored.run.isin(main)], design) + design.task.caveats(
+        design.keys, markers[markers.feedback == "real"]
+    )
     if aborted := int((trials.outcome == "aborted").sum()):
         answer.append(f"Aborted, and not scored: {aborted} of {len(trials)} trials.")
-    warnings = [SIMULATED] if progress.simulated else []
+    warnings = [progress.notice or SIMULATED] if progress.simulated else []
     headline = answer + warnings
     if not page:
         return headline

@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from typing import Any, NamedTuple
 
+from mibci.core.settings.control import BUDGETS
 from mibci.report.scalp import flat_positions
 from mibci.session.block import BlockRun, Rig
 from mibci.session.director import longest_seconds
@@ -15,6 +16,7 @@ from mibci.session.training import advice, is_usable
 
 _REFRESH_SECONDS = 0.1
 _ELECTRODE_SECONDS = 0.5
+_BUDGET_MEANING = "The commands to put up with in a minute of rest. More gives more right ones too."
 _FEEDBACK = {"none": "", "sham": "sham feedback", "real": "feedback"}
 
 
@@ -44,6 +46,7 @@ class Panel:
         self.design = design
         self.progress = progress
         self.rig = rig
+        self.limits = BUDGETS if design.self_paced else (0.0, 1.0)  # of the operator's threshold
         self.longest = functools.cache(functools.partial(longest_seconds, design))
         self._refreshed = self._measured = 0.0
         self._electrodes: dict[str, str] = {}
@@ -54,7 +57,8 @@ class Panel:
         self.rig.display.set_up(
             {
                 "drawing": task.__module__.rpartition(".")[2],
-                "texts": dict(keys.texts),
+                "texts": {**keys.texts, "simulated": self.rig.amplifier.label or keys.texts["simulated"]},
+                "label": self.rig.amplifier.label,
                 "scenery": task.scenery(keys),
                 "simulated": self.progress.simulated,
                 "patch": patch,
@@ -66,7 +70,9 @@ class Panel:
                 "electrodes": monitor.names,
                 "positions": {monitor.names[at]: xy.round(3).tolist() for at, xy in zip(known, positions, strict=True)},
                 "sfreq": monitor.sfreq,
-                "threshold": task.threshold_meaning,
+                "threshold": _BUDGET_MEANING if self.design.self_paced else task.threshold_meaning,
+                "limits": self.limits,
+                "budget": self.design.self_paced,
             },
         )
 

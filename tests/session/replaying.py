@@ -2,12 +2,14 @@
 
 import yaml
 
+from mibci.decoding.exported import Reading
+from mibci.decoding.rules import NONE
 from mibci.session.director import Director
 from mibci.session.plan import as_block
 from mibci.session.tasks import load_design
 
 
-def replay(design, run, events, probabilities, sfreq, n_samples):
+def replay(design, run, events, readings, sfreq, n_samples):
     """The block's trials, and its markers with their samples."""
     director, trials, markers, held = (
         Director(design.start(as_block(run), run["seed"], run["threshold"])),
@@ -25,7 +27,7 @@ def replay(design, run, events, probabilities, sfreq, n_samples):
         held = "wait" in here or (held and "go" not in here)
         if "abort" in here:
             director.abort()
-        hop = director.advance(probabilities.get(sample), held, not any(a < sample <= b for a, b in spans))
+        hop = director.advance(readings.get(sample), held, not any(a < sample <= b for a, b in spans))
         trials += hop.trials
         markers += [(sample, text) for text in hop.markers]
     if not director.done:
@@ -39,10 +41,11 @@ def check_replay(recorded):
     decisions, all_trials = recorded.table("decisions"), recorded.table("trials")
     for at, run in enumerate(recorded.runs):
         rows, events = decisions[decisions.run == run["name"]], recorded.events(at)
-        probabilities = dict(zip(rows["sample"], rows.filter(regex="^p_").to_numpy(), strict=True))
-        trials, markers = replay(
-            design, run, events, probabilities, recorded.manifest["sfreq"], recorded.raw(at).n_times
-        )
+        given = [
+            NONE if not name else design.task.classes.index(name) for name in rows.get("command", [""] * len(rows))
+        ]
+        readings = dict(zip(rows["sample"], map(Reading, rows.filter(regex="^p_").to_numpy(), given), strict=True))
+        trials, markers = replay(design, run, events, readings, recorded.manifest["sfreq"], recorded.raw(at).n_times)
         expected = all_trials[all_trials.run == run["name"]][["target", "outcome", "seconds"]]
         assert [(*trial[:2], round(trial.seconds, 4)) for trial in trials] == list(expected.itertuples(False, None))
         assert set(markers) <= set(zip(events["sample"], events.trial_type, strict=True)) and markers

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from mibci.cli.main import main
+from mibci.decoding.exported import Reading
+from mibci.decoding.rules import NONE
 from mibci.evaluation.metrics import chance_limit
 from mibci.runs.session import load_session
 from mibci.session.director import Director
@@ -43,7 +45,8 @@ def first_trial(design, block, target, seed):
     while director.upcoming:
         if len(shown) % 6 == 0:
             probabilities = rng.dirichlet(np.full(n, 0.5))
-        shown.append((director.advance(probabilities).commands, director.view))
+        reading = Reading(probabilities, 0 if len(shown) == 600 else NONE, probabilities[0])
+        shown.append((director.advance(reading).commands, director.view))
     return shown
 
 

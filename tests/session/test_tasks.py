@@ -8,6 +8,7 @@ import pytest
 
 from mibci.cli.main import main
 from mibci.core.errors import MibciError
+from mibci.decoding.exported import Reading
 from mibci.decoding.rules import NONE, accumulate, bars
 from mibci.runs.session import load_session
 from mibci.session.director import Director
@@ -26,7 +27,8 @@ def played(design, block, choose, targets=None):
     director, trials, markers, commands = Director(design.start(block, [0], design.keys.threshold)), [], [], []
     director.upcoming, classes = targets or director.upcoming, np.array(design.task.classes)
     while not director.done:
-        hop = director.advance(0.01 + 0.97 * (classes == choose(director.view)))
+        chosen = classes == choose(director.view)
+        hop = director.advance(Reading(0.01 + 0.97 * chosen, int(chosen.argmax()) if chosen.any() else NONE))
         trials += hop.trials
         commands += hop.commands
         markers += [(director.task.seconds, text) for text in hop.markers]
@@ -91,7 +93,7 @@ def test_a_good_driver_laps_on_the_road_and_the_help_is_shown_apart():
     measures = design.task.measures(design.keys, trials, markers)
     assert (measures["Laps"], measures["Bends taken"], measures["Seconds off the road"]) == ("1", "100 %", "0")
     assert 145 < float(measures["Lap times, in seconds"]) < 165
-    assert measures["Bends taken, with no steering at all"] == "0 %" and not design.task.caveats(design.keys)
+    assert measures["Bends taken, with no steering at all"] == "0 %" and not design.task.caveats(design.keys, markers)
     helped = design_with("task=driving", "task.help=0.9", "task.laps=1")
     trials, markers, commands = played(helped, online(12), lambda view: "rest")
     measures = helped.task.measures(helped.keys, trials, markers)

@@ -18,4 +18,5 @@ def load_design(values: Mapping[str, Any]) -> Design:
         raise MibciError(f"task.name={values['name']} is a module without a task.")
     if missing := [key.name for key in fields(task.key_type) if key.default is MISSING and key.name not in values]:
         raise MibciError(f"The task's file sets no task.{missing[0]}. Start it with `defaults: [{values['name']}]`.")
-    return Design(task, parse(task.key_type, values, "task."))
+    keys = parse(task.key_type, values, "task.")
+    return Design(task.fitted_to(keys), keys)

@@ -50,12 +50,14 @@ class Task(Generic[Keys]):
     classes: ClassVar[tuple[str, ...]] = ("left", "right")
     parts: ClassVar[dict[str, type["Task[Any]"]]] = {}
     guessable = True  # a trial is a choice among the classes, so that its chance level is known
+    can_pace_itself = False  # under control=self_paced it follows `commanded`, and its threshold is the budget
     threshold_meaning = "A decision counts when its probability is above this."
 
     def __init__(self, keys: Keys, block: Block, seed: Sequence[int], threshold: float) -> None:
         self.keys, self.block, self.threshold = keys, block, threshold
         self.rng = np.random.default_rng(seed)
         self.decision, self.hops = NONE, 0  # hops: those played, without the waits
+        self.commanded, self.evidence = NONE, 0.0  # from a decoder's own rule, as in `Reading`
         self.view: View = {"scene": "blank"}
         # What the director takes away after each hop.
         self.markers: list[str] = []
@@ -71,6 +73,11 @@ class Task(Generic[Keys]):
     @classmethod
     def plan(cls, keys: Keys) -> list[Block]:
         raise NotImplementedError
+
+    @classmethod
+    def fitted_to(cls, keys: Keys) -> "type[Task[Any]]":
+        """For a task whose classes depend on its keys."""
+        return cls
 
     def trial(self, target: str) -> Script:
         """Calls `begin` at the cue, and `finish` once."""
@@ -113,8 +120,8 @@ class Task(Generic[Keys]):
         return {}
 
     @classmethod
-    def caveats(cls, keys: Keys) -> list[str]:
-        """What must stand beside the hit rate."""
+    def caveats(cls, keys: Keys, markers: pd.DataFrame) -> list[str]:
+        """What must stand beside the hit rate. markers: as for `measures`."""
         return []
 
     # What its scripts use.
@@ -211,6 +218,10 @@ class Design:
 
     task: type[Task[Any]]
     keys: TaskKeys
+
+    @property
+    def self_paced(self) -> bool:
+        return self.task.can_pace_itself and self.keys.control == "self_paced"
 
     def start(self, block: Block, seed: Sequence[int], threshold: float) -> Task[Any]:
         return self.player(block.part)(self.keys, block, seed, threshold)

@@ -19,6 +19,7 @@ _RESCUE_SKEW = 1.2
 _LOOK_AHEAD_SECONDS = 1.0  # a straight stops being an example of rest this long before its bend
 _REACTION_SECONDS = 0.45
 _SPACING = 2.0
+_HOLDING_EVIDENCE = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +41,7 @@ class Driving(Task[DrivingKeys]):
     classes = ("left", "right", "rest")
     parts = {"cued": Cued}  # noqa: RUF012
     guessable = False
+    can_pace_itself = True
     threshold_meaning = "The car goes straight when the probability of rest is above this."
 
     def __init__(self, *arguments: Any) -> None:
@@ -110,11 +112,19 @@ class Driving(Task[DrivingKeys]):
             self._steering = name
             self.command(name)
 
+    def _wanted(self) -> str:
+        """Under control=self_paced, a command steers for as long as its evidence lasts."""
+        if self.keys.control != "self_paced":
+            return "rest" if self.decision == NONE else self.classes[self.decision]
+        if self.commanded != NONE:
+            return self.classes[self.commanded]
+        return self._steering if self.evidence > _HOLDING_EVIDENCE else "rest"
+
     def _drive_to(self, along: float) -> Script:
         car, keys = self.car, self.keys
         while car.along < along:
             yield
-            self._steer("rest" if self.decision == NONE else self.classes[self.decision])
+            self._steer(self._wanted())
             own, laps = road.TURNS.get(self._steering, 0) * road.FULL_TURN, car.along // road.LAP
             car.speed = min(road.SPEED, car.speed + road.SPEED * keys.hop / _SPEED_UP_SECONDS)
             car.turn = ((1 - keys.help) * own + keys.help * car.turn_to_centre()) * car.speed / road.SPEED
@@ -134,7 +144,7 @@ class Driving(Task[DrivingKeys]):
         self.show("drive", car=dict(vars(self.car)), feedback=self._steering)
 
     @classmethod
-    def caveats(cls, keys: DrivingKeys) -> list[str]:
+    def caveats(cls, keys: DrivingKeys, markers: pd.DataFrame) -> list[str]:
         if not keys.help:
             return []
         taken = cls._help_alone(keys)["Bends taken"]

@@ -100,9 +100,7 @@ class _Home(Task[MenuKeys]):
         yield from self.lead_in(keys.pause)
         self.show_menu(request, prompt=True)
         self.call_for(_way_to(keys, self.view)) if request else self.mark("prompt")
-        yield from self.wait(keys.window)
-        name = "none" if self.decision == NONE else self.classes[self.decision]
-        yield from self.wait(keys.signal - keys.window)
+        name = yield from (self._await_command() if keys.control == "self_paced" else self._take_decision())
         self.release()
         self.mark(f"step_{name}")
         self._selects = self._selects + 1 if name == "right" else 0
@@ -111,6 +109,19 @@ class _Home(Task[MenuKeys]):
             self.entry = (self.entry + 1) % len(entries)
             self.command("cycle")
         return self._select(entries[self.entry]) if self._selects == keys.select_after else None
+
+    def _take_decision(self) -> Generator[None, None, str]:
+        yield from self.wait(self.keys.window)
+        name = "none" if self.decision == NONE else self.classes[self.decision]
+        yield from self.wait(self.keys.signal - self.keys.window)
+        return name
+
+    def _await_command(self) -> Generator[None, None, str]:
+        for _ in self.wait(self.keys.signal):
+            yield
+            if self.commanded != NONE:
+                return self.classes[self.commanded]
+        return "rest"
 
     def _select(self, chosen: str | None) -> str | None:
         self._selects = 0
@@ -140,6 +151,7 @@ class Free(_Home):
 
 class Menu(_Home):
     key_type = MenuKeys
+    can_pace_itself = True
     parts = {"cued": Cued, "free": Free}  # noqa: RUF012
 
     @classmethod

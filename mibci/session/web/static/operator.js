@@ -38,6 +38,9 @@ function onSetup(message) {
   write("title", setup.title);
   write("source", setup.source);
   write("meaning", setup.threshold);
+  write("setting", setup.budget ? "False commands a minute" : "Threshold");
+  [byId("threshold").min, byId("threshold").max] = setup.limits;
+  if (setup.label) write("simulated", `${setup.label}: it cannot react to feedback`);
   byId("simulated").hidden = !setup.simulated;
   byId("labels").replaceChildren(...setup.electrodes.map((name) => element("li", name)));
   byId("labels").style.fontSize = `min(0.85rem, ${68 / setup.electrodes.length}vh)`;
