@@ -17,7 +17,7 @@ from mibci.decoding.decoder import Decoder, WindowClassifier
 from mibci.decoding.rules import REST
 from mibci.decoding.self_paced import Detector, SelfPacedDecoder
 from mibci.layers.adaptation.recenter import Recenter
-from mibci.layers.adaptation.supervised import Supervised
+from mibci.layers.adaptation.supervised import Supervised, supervise
 from mibci.layers.base import Model, Stage, WindowSpec
 from mibci.layers.build import build
 from mibci.layers.filters.streaming import (
@@ -37,7 +37,7 @@ def build_model(model: Mapping[str, Any], supervised: Mapping[str, Any] | None =
     """The unfitted model of a `conf/model` file."""
     head = build(model["head"])
     features = build({key: value for key, value in model.items() if key not in ("name", "head", "training")})
-    return Model(features, head if supervised is None else Supervised(head, **supervised))
+    return Model(features, head if supervised is None else supervise(head, supervised))
 
 
 class Pipeline(Stage):

@@ -15,8 +15,9 @@ from mibci.core.errors import MibciError
 from mibci.core.storage import atomic, check_version
 from mibci.data.blocks import Block
 from mibci.decoding.pipeline import Pipeline
+from mibci.layers.adaptation.supervised import SupervisedRidge
 from mibci.layers.features.multiview import MultiView
-from mibci.layers.heads.ridge import Lesson, RidgeViews
+from mibci.layers.heads.ridge import Lesson, Prior, RidgeViews
 
 COHORT_FORMAT = 1
 _FEWEST_CHANNELS = 3
@@ -43,6 +44,7 @@ def recording_hashes(blocks: Sequence[Block]) -> list[str]:
 
 def cohort_layers(pipeline: Pipeline) -> tuple[MultiView, RidgeViews]:
     features, head = pipeline.model.features, pipeline.model.head
+    head = head.head if isinstance(head, SupervisedRidge) else head
     if not (isinstance(features, MultiView) and isinstance(head, RidgeViews)):
         raise MibciError("A cohort needs model=multiview, with its own head.")
     if not pipeline.spec.ch_names:
@@ -50,7 +52,7 @@ def cohort_layers(pipeline: Pipeline) -> tuple[MultiView, RidgeViews]:
     return features, head
 
 
-def _views(pipeline: Pipeline) -> dict[str, Any]:
+def view_settings(pipeline: Pipeline) -> dict[str, Any]:
     features = cohort_layers(pipeline)[0]
     return {"bands": [list(band) for band in pipeline.bands], "parts": features.parts, "delay": features.delay}
 
@@ -61,7 +63,12 @@ def as_member(pipeline: Pipeline, calibration: Sequence[Block], simulated: bool)
     assert lesson is not None
     small = Lesson(*(tensor.float().cpu() for tensor in lesson))
     return Member(
-        list(spec.classes), list(spec.ch_names), recording_hashes(calibration), _views(pipeline), simulated, small
+        list(spec.classes),
+        list(spec.ch_names),
+        recording_hashes(calibration),
+        view_settings(pipeline),
+        simulated,
+        small,
     )
 
 
@@ -88,12 +95,17 @@ def shared_channels(members: Sequence[Member], channels: Sequence[str]) -> list[
     return [name for name in channels if canonical(name) in known]
 
 
-def common_lesson(members: Sequence[Member], pipeline: Pipeline) -> Lesson:
+def start_from(pipeline: Pipeline, prior: Prior) -> None:
+    head = pipeline.model.head
+    (head if isinstance(head, SupervisedRidge) else cohort_layers(pipeline)[1]).start_from(prior)
+
+
+def common_prior(members: Sequence[Member], pipeline: Pipeline) -> Prior:
     """The mean of the members' lessons, in the pipeline's own order of classes and channels."""
     features, spec = cohort_layers(pipeline)[0], pipeline.spec
     lessons, covered = [], []
     for member in fitting_members(members, spec.classes, spec.ch_names):
-        if differing := [key for key, value in _views(pipeline).items() if member.views[key] != value]:
+        if differing := [key for key, value in view_settings(pipeline).items() if member.views[key] != value]:
             raise MibciError(f"The cohort was made with {differing[0]} {member.views[differing[0]]}. Use the same.")
         places = _places(features, spec.ch_names, member.channels)
         order = [member.classes.index(name) for name in spec.classes]
@@ -104,7 +116,8 @@ def common_lesson(members: Sequence[Member], pipeline: Pipeline) -> Lesson:
         )
     weights, centre, shares, offsets, gain = (torch.stack(parts) for parts in zip(*lessons, strict=True))
     counts = torch.stack(covered).sum(0).clamp_min(1)
-    return Lesson(weights.sum(0) / counts, centre.sum(0) / counts, shares.mean(0), offsets.mean(0), gain.median())
+    lesson = Lesson(weights.sum(0) / counts, centre.sum(0) / counts, shares.mean(0), offsets.mean(0), gain.median())
+    return Prior(lesson, trials=gain.new_zeros(()), sides=torch.zeros(0, dtype=torch.long))
 
 
 def _places(features: MultiView, ours: Sequence[str], theirs: Sequence[str]) -> Tensor:
@@ -130,7 +143,7 @@ def save_cohort(members: Sequence[Member], path: Path) -> None:
 def read_cohort(path: Path) -> list[Member]:
     """Only tensors and plain values are unpickled, so no code from the file runs."""
     if not path.is_file():
-        raise MibciError(f"cohort={path} is neither `others` nor a file. Make one with `mibci cohort`.")
+        raise MibciError(f"cohort={path} is not `builtin`, `others` or a file. Make one with `mibci cohort`.")
     wrong = MibciError(f"{path} is damaged, or is not a cohort. Make one with `mibci cohort`.")
     try:
         with path.open("rb") as file:

@@ -95,7 +95,7 @@ def test_channels_and_classes_are_matched_by_name(cohort, trained):
         (["data.classes={hand:769,feet:770}"], "has the classes left, right, and this run has hand, feet"),
         (["model=csp"], "needs model=multiview"),
         (["model.parts=2"], "made with parts 3"),
-        (["cohort=nowhere"], "neither `others` nor a file"),
+        (["cohort=nowhere"], "`others` or a file"),
         (["cohort=others"], "no usable person other than sub-01"),
         (["cohort=null", "data.calibration_trials=0"], "needs a cohort"),
     ],

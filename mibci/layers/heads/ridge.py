@@ -8,13 +8,7 @@ from torch import Tensor, nn
 
 from mibci.core.errors import check_number
 from mibci.layers.base import Head, WindowSpec
-from mibci.layers.folds import each_its_own
 from mibci.linalg.ridge import ridge_path
-
-_MOST_WINDOWS = 600  # beyond which each trial gives only some of its windows, which overlap anyway
-_PENALTY_CONFIDENCE = 0.15  # the exponent of the leave-one-out error, for each trial, when penalties are averaged
-_USUAL_TRUST, _MOST_TRUST = 0.8, 1.5  # factors on a cohort's weights
-_TRUST_FIRMNESS = 1.0  # of the usual trust, against the trials' evidence
 
 
 class Lesson(NamedTuple):
@@ -31,16 +25,32 @@ class Lesson(NamedTuple):
     gain: Tensor
 
 
+class Prior(NamedTuple):
+    """What a cohort hands a fit.
+
+    trials: (), how many of each class give the fit as much say as the lesson alone; with 0 it has all the say.
+    sides: the indices of left and right, if the trials may show them to be exchanged; or else empty.
+    """
+
+    lesson: Lesson
+    trials: Tensor
+    sides: Tensor
+
+
 class RidgeViews(Head):
     """Nothing is selected: penalties and views are averaged, by their leave-one-trial-out error.
 
     Classes count as equally likely, whatever their share of the calibration.
     penalties: in units of a trial's mean squared length.
     sharpness: a view's share falls with this power of its error; 0 gives equal shares.
+    `fit` is scriptable, so that an exported decoder can go on learning.
     """
 
     weight: Tensor
     bias: Tensor
+    views: list[int]
+    prior: Prior | None
+    lesson: Lesson | None
 
     def __init__(self, penalties: Sequence[float] = (1.0, 3.0, 10.0), sharpness: float = 3.0) -> None:
         super().__init__()
@@ -48,80 +58,127 @@ class RidgeViews(Head):
         for penalty in self.penalties or [0]:
             check_number("Each of model.head.penalties", penalty, 1e-6)
         check_number("model.head.sharpness", sharpness, 0, 100)
-        self.sharpness, self.trust = sharpness, 0.0
-        self.views: tuple[int, ...] = ()
-        self.prior: Lesson | None = None
-        self.lesson: Lesson | None = None
+        self.penalties = [float(penalty) for penalty in self.penalties]
+        self.sharpness = float(sharpness)
+        self.trust = 0.0
+        self.swapped = False
+        self.views = []
+        self.prior = self.lesson = None
         self.declare("weight", "bias")
 
     def setup(self, spec: WindowSpec) -> None:
         super().setup(spec)
-        self.views = spec.views
+        self.views = list(spec.views)
 
     def forward(self, features: Tensor) -> Tensor:
         return nn.functional.linear(features, self.weight, self.bias)
 
-    def adopt(self, lesson: Lesson) -> None:
-        """Decode by a lesson as it is."""
-        shares = lesson.shares.repeat_interleave(lesson.shares.new_tensor(self._sizes(lesson.centre), dtype=torch.long))
-        self.lesson, self.weight = lesson, lesson.gain * lesson.weights * shares
-        self.bias = lesson.gain * lesson.offsets - self.weight @ lesson.centre
+    def start_from(self, prior: Prior) -> None:
+        """Decode by it alone, until a fit."""
+        self.prior = prior
+        self.weight, self.bias = self._linear(prior.lesson)
+
+    def _linear(self, lesson: Lesson) -> tuple[Tensor, Tensor]:
+        sizes = torch.tensor(self._sizes(lesson.centre), device=lesson.shares.device)
+        weight = lesson.gain * lesson.weights * lesson.shares.repeat_interleave(sizes)
+        return weight, lesson.gain * lesson.offsets - weight @ lesson.centre
 
     def fit(self, features: Tensor, y: Tensor, groups: Tensor | None = None) -> None:
         """With a `prior`, each view is shrunk towards its weights, as far as these trials bear them out."""
-        rows, groups = _thinned(each_its_own(y, groups))
-        members = nn.functional.one_hot(y[rows], self.n_classes).to(features)
-        targets = members / members.mean(0).clamp_min(1e-9) / self.n_classes
-        targets, centre, sizes = targets - targets.mean(0), features[rows].mean(0), self._sizes(features)
-        views, n_trials = (features[rows] - centre).split(sizes, 1), len(groups.unique())
-        starts = (features.new_zeros(self.n_classes, len(centre)) if self.prior is None else self.prior.weights).to(
-            features
-        )
-        guesses = torch.stack([view @ start.T for view, start in zip(views, starts.split(sizes, 1), strict=True)])
-        trust = self.trust = 0.0 if self.prior is None else _trust(guesses.mean(0), targets, n_trials)
+        rows, trials = _thinned(torch.arange(len(y), device=y.device) if groups is None else groups)
+        features, y, n_trials = features[rows], y[rows], len(torch.unique(trials))
+        prior = self.prior
+        if prior is None:
+            self.weight, self.bias = self._linear(self._learn(features, y, trials, None))
+            return
+        self.swapped = sides_are_swapped(prior, features, y, n_trials)
+        start = _with_sides_exchanged(prior) if self.swapped else prior.lesson
+        weight, bias = self._linear(self._learn(features, y, trials, start))
+        their_weight, their_bias = self._linear(start)
+        say = min(self.trust, 1.0) * float(prior.trials / (prior.trials + n_trials / self.n_classes))
+        self.weight, self.bias = weight.lerp(their_weight.to(weight), say), bias.lerp(their_bias.to(bias), say)
 
-        solved = [
-            self._solve(view, targets - trust * guess, groups) for view, guess in zip(views, guesses, strict=True)
-        ]
-        weights = torch.cat([weight for weight, _ in solved]).T + trust * starts
-        held_out = torch.stack([scores for _, scores in solved]) + trust * guesses
+    def _learn(self, features: Tensor, y: Tensor, groups: Tensor, start: Lesson | None) -> Lesson:
+        members = nn.functional.one_hot(y, self.n_classes).to(features)
+        targets = members / members.mean(0).clamp_min(1e-9) / self.n_classes
+        targets, centre, sizes = targets - targets.mean(0), features.mean(0), self._sizes(features)
+        views, n_trials = (features - centre).split(sizes, 1), len(torch.unique(groups))
+        starts = features.new_zeros([self.n_classes, len(centre)]) if start is None else start.weights.to(features)
+        guesses = torch.stack([views[at] @ part.T for at, part in enumerate(starts.split(sizes, 1))])
+        trust = 0.0 if start is None else _trust(guesses.mean(0), targets, n_trials)
+
+        solved = [self._solve(view, targets - trust * guesses[at], groups) for at, view in enumerate(views)]
+        weights = torch.cat([each[0] for each in solved]).T + trust * starts
+        held_out = torch.stack([each[1] for each in solved]) + trust * guesses
         preference = -self.sharpness * (held_out - targets).square().mean((1, 2)).log()
-        if self.prior is not None:
-            preference = preference + min(trust, 1.0) / 2 * self.prior.shares.to(features).log()
+        if start is not None:
+            preference = preference + min(trust, 1.0) / 2 * start.shares.to(features).log()
         shares = preference.softmax(0)
-        scores = torch.tensordot(shares, held_out, 1)
+        scores = _mixed(shares, held_out)
         # As in LDA, a class's score counts from half way to its own mean.
         offsets = -(scores * members).sum(0) / members.sum(0).clamp_min(1) / 2
-        self.adopt(Lesson(weights, centre, shares, offsets, logit_gain(scores + offsets, members, n_trials)))
+        lesson = Lesson(weights, centre, shares, offsets, _logit_gain(scores + offsets, members, n_trials))
+        self.trust = trust
+        self.lesson = lesson
+        return lesson
 
     def _sizes(self, features: Tensor) -> list[int]:
-        return list(self.views or features.shape[-1:])
+        return self.views if len(self.views) > 0 else [features.size(-1)]
 
     def _solve(self, view: Tensor, targets: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
         """Weights (features, classes) and held-out scores (rows, classes), averaged over the penalties."""
-        n_trials = len(groups.unique())
+        n_trials = len(torch.unique(groups))
         unit = (view.square().sum() / n_trials).clamp_min(1e-200)
-        weights, held_out = ridge_path(view, targets, groups, unit * view.new_tensor(self.penalties))
-        belief = (-_PENALTY_CONFIDENCE * n_trials * (held_out - targets).square().mean((1, 2)).log()).softmax(0)
-        return torch.tensordot(belief, weights, 1), torch.tensordot(belief, held_out, 1)
+        penalties = torch.tensor(self.penalties, dtype=view.dtype, device=view.device)
+        weights, held_out = ridge_path(view, targets, groups, unit * penalties)
+        # Each trial's evidence counts with this power, since the leave-one-out errors are far from independent.
+        belief = (-0.15 * n_trials * (held_out - targets).square().mean((1, 2)).log()).softmax(0)
+        return _mixed(belief, weights), _mixed(belief, held_out)
 
 
-def _thinned(groups: Tensor) -> tuple[Tensor, Tensor]:
-    """The rows to fit on, in the order of their groups, and those groups."""
-    ordered, rows = groups.sort(stable=True)
+def _mixed(shares: Tensor, matrices: Tensor) -> Tensor:
+    return torch.einsum("k,kij->ij", shares, matrices)
+
+
+def _thinned(groups: Tensor, most: int = 600) -> tuple[Tensor, Tensor]:
+    """The rows to fit on, in the order of their groups, and those groups.
+
+    Beyond `most` windows, each trial gives only some of its own, which overlap anyway.
+    """
+    ordered, rows = torch.sort(groups, stable=True)
     place = torch.arange(len(rows), device=rows.device) - torch.searchsorted(ordered, ordered)
-    keep = place % max(1, round(len(rows) / _MOST_WINDOWS)) == 0
+    keep = place % max(1, int(round(len(rows) / most))) == 0  # noqa: RUF046 (TorchScript rounds to a float)
     return rows[keep], ordered[keep]
 
 
-def _trust(guesses: Tensor, targets: Tensor, n_trials: int) -> float:
+def _trust(guesses: Tensor, targets: Tensor, n_trials: int, usual: float = 0.8, most: float = 1.5) -> float:
     """The factor on a cohort's scores (rows, classes) that fits these trials, and 0 if they contradict it."""
-    firmness = _TRUST_FIRMNESS * len(targets) / n_trials
-    factor = ((guesses * targets).sum() + firmness * _USUAL_TRUST) / (guesses.square().sum() + firmness)
-    return float(factor.clamp(0, _MOST_TRUST))
+    firmness = len(targets) / n_trials  # of the usual factor, against the trials' evidence
+    factor = ((guesses * targets).sum() + firmness * usual) / (guesses.square().sum() + firmness)
+    return float(factor.clamp(0, most))
 
 
-def logit_gain(scores: Tensor, members: Tensor, n_trials: int) -> Tensor:
+def sides_are_swapped(prior: Prior, features: Tensor, y: Tensor, n_trials: int, sure: float = 2.0) -> bool:
+    """Whether the trials of left look like the cohort's right, by `sure` standard errors of Fisher's z."""
+    if len(prior.sides) == 0:
+        return False
+    left, right = int(prior.sides[0]), int(prior.sides[1])
+    rows = (y == left) | (y == right)
+    n = n_trials * float(rows.double().mean())
+    if n < 8:
+        return False
+    scores = features[rows] @ (prior.lesson.weights[left] - prior.lesson.weights[right]).to(features)
+    correlation = torch.corrcoef(torch.stack([scores, (y[rows] == left).to(scores)]))[0, 1]
+    return float(correlation.atanh()) * (n - 3) ** 0.5 < -sure
+
+
+def _with_sides_exchanged(prior: Prior) -> Lesson:
+    lesson, order = prior.lesson, torch.arange(len(prior.lesson.offsets), device=prior.sides.device)
+    order[prior.sides] = prior.sides.flip(0)
+    return Lesson(lesson.weights[order], lesson.centre, lesson.shares, lesson.offsets[order], lesson.gain)
+
+
+def _logit_gain(scores: Tensor, members: Tensor, n_trials: int) -> Tensor:
     """The posterior mean of the factor that turns held-out scores into logits. It is finite even if none is wrong."""
     spread = (scores - scores.mean(1, keepdim=True)).square().mean().sqrt().clamp_min(1e-100)
     grid = torch.linspace(0.02, 8, 200, dtype=scores.dtype, device=scores.device)
