@@ -40,6 +40,7 @@ CASES = [(f"model={name}", *QUICK.get(name, [])) for name in MODELS] + [
     ("model=csp", "adapt=recenter"),
     ("model=bandpower", "adapt=recenter"),
     ("model=cssp", "adapt=supervised", "model.tau=2"),
+    ("model=multiview", "adapt=supervised", "cohort=builtin"),
     ("model=adaptive", "adapt=supervised", "preprocess.components=5"),
     ("model=deep_csp", "adapt=recenter", "preprocess.extra_bands=[[8,13]]", "trainer.max_epochs=4"),
     ("model=cnn", "model/head=lda", "trainer.max_epochs=4"),

@@ -7,3 +7,4 @@ online: ["*run-3_eeg.edf", "*run-4_eeg.edf"]
 preset:
   rest_after: 4
   classes: {grasp: OVTK_GDF_Right, rest: OVTK_GDF_Tongue}
+  movements: {grasp: right}

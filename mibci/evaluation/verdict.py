@@ -7,17 +7,20 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from mibci.core.errors import MibciError
-from mibci.data.blocks import Block
+from mibci.data.blocks import Block, WindowIndex
 from mibci.data.cleaning import fit_recentering
 from mibci.evaluation.electrodes import suspect_channels
 from mibci.evaluation.protocols import Protocols, Scored
 from mibci.layers.base import Model
 from mibci.layers.features.csp import CSP
 from mibci.layers.heads.lda import LDA
+from mibci.layers.heads.ridge import RidgeViews, sides_are_swapped
 from mibci.training.closed_form import ClosedForm
 
+SWAPPED = "Left and right are the other way round than in the cohort, so the markers or the electrodes may be mirrored."
 _FEWEST_TRIALS = 18
 # Margins are shares of the way from chance to 100 %.
 _LEAST_MARGIN, _GOOD_MARGIN = 0.15, 0.5
@@ -95,6 +98,9 @@ class _Judge:
 
     def judge(self) -> dict[str, Any] | None:
         transfer = self.protocols.transfer
+        if self._swapped():
+            cure = "The decoder has them exchanged, and scores" if self.protocols.calibration else "It scores"
+            return {"word": "swapped", "evidence": f"{SWAPPED} {cure} {Score.of(transfer)} online."}
         if (online := Score.of(transfer)).n < _FEWEST_TRIALS:
             return None
         fine = {"word": "ok", "evidence": f"The decoder scores {online} online."}
@@ -116,6 +122,17 @@ class _Judge:
         if online.decodes(_LIKELY):
             return {"word": "ok", "evidence": f"The decoder scores {online} online, and {calibration} in calibration."}
         return _weak(calibration)
+
+    def _swapped(self) -> bool:
+        """By the calibration, or else by the online trials."""
+        method = self.protocols.method
+        head = next((each for each in method.pipeline.model.head.modules() if isinstance(each, RidgeViews)), None)
+        if head is None or head.prior is None or self.protocols.calibration:
+            return head is not None and head.swapped
+        sessions = self.protocols.sessions.values()
+        features = torch.cat([method.pipeline.model.extract(method.windows(blocks)) for blocks in sessions])
+        y, groups = WindowIndex.of([block for blocks in sessions for block in blocks]).tensors(method.device)
+        return sides_are_swapped(head.prior, features, y, len(groups.unique()))
 
     def _explain(self, calibration: Score, transfer: list[Scored], sure: float) -> dict[str, Any] | None:
         """None if there is no loss to explain."""

@@ -31,10 +31,11 @@ def _next_step(run: Run, name: str, verdict: Mapping[str, Any]) -> str:
         "weak_calibration": f"Check the window and the rhythms, or record more: {analyze}"
         if adapts
         else f"Try a model that needs fewer trials: {repeat('model=multiview')}",
-        "shift": f"Let it learn from the online cues: {repeat('model=adaptive', 'adapt=supervised')}"
+        "shift": f"Let it learn from the online cues: {repeat('model=multiview', 'adapt=supervised')}"
         if adapts
         else f"Try a model that adapts: {repeat('model=multiview')}",
         "signal_lost": f"See whether the person still modulates online, and check the cues: {analyze}",
+        "swapped": f"Check data.classes and the cap. The rhythms at C3 and C4 show which is which: {analyze}",
         "bad_channel": f"Mend it, or leave it out: {repeat('data.channels=[' + ','.join(good) + ']')}",
     }[verdict["word"]]
 

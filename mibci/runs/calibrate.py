@@ -20,14 +20,24 @@ from mibci.data.splits import first_subsample
 from mibci.decoding.pipeline import Pipeline, build_model
 from mibci.evaluation.protocols import Protocols
 from mibci.evaluation.transfer import evaluate
+from mibci.evaluation.verdict import SWAPPED
 from mibci.layers.base import Head
 from mibci.layers.heads.ridge import RidgeViews
 from mibci.runs.folder import save_subject
 from mibci.runs.others import other_blocks, strangers
 from mibci.runs.recipe import make_recipe
+from mibci.training.builtin import builtin_prior
 from mibci.training.checkpoint import save_checkpoint
 from mibci.training.closed_form import ClosedForm, make_method
-from mibci.training.cohort import Member, cohort_layers, common_lesson, fitting_members, shared_channels
+from mibci.training.cohort import (
+    Member,
+    cohort_layers,
+    common_prior,
+    fitting_members,
+    recording_hashes,
+    shared_channels,
+    start_from,
+)
 from mibci.training.device import check_trainer, choose_device, uses_lightning
 from mibci.training.export import export_torchscript
 from mibci.training.self_paced import fit_detector
@@ -56,7 +66,7 @@ def check_settings(settings: Settings) -> None:
         raise MibciError(f"model={name} is solved in one step: pretrain and checkpoint do not apply.")
     if settings.cohort is not None:
         head = find_class(settings.model["head"]["_target_"], Head)
-        if settings.adapt.supervised is not None or not issubclass(head, RidgeViews):
+        if not issubclass(head, RidgeViews):
             raise MibciError(f"A cohort needs model=multiview with its own head, and not model={name}.")
 
 
@@ -67,9 +77,10 @@ def prepare_subject(settings: Settings, source: Source, cohort: Mapping[str, Mem
     calibration_only = settings.evaluation.conditions == ("calibCV",)
     subject = load_subject(source, name, settings.preprocess, settings.cache, calibration_only)
     members = strangers(cohort, subject, settings) if cohort else []
+    own = recording_hashes(subject.calibration + subject.online) if settings.builtin else []
     if settings.data.calibration_trials is not None:
         subject = first_trials(subject, settings.data.calibration_trials)
-    if not subject.calibration:
+    if members and not subject.calibration:
         subject = _on_shared_channels(subject, members)
     pipeline = Pipeline(make_recipe(settings, subject), model)
     subject = fit_cleaning(pipeline, subject)
@@ -78,12 +89,14 @@ def prepare_subject(settings: Settings, source: Source, cohort: Mapping[str, Mem
             f"Each task is taken to end {settings.data.window[1]:g} s after its cue, and what follows to be rest. "
             "If it lasts longer, set data.rest_after or data.end_markers."
         )
-    if members:
-        head = cohort_layers(pipeline)[1]
-        head.prior = common_lesson(members, pipeline)
-        head.adopt(head.prior)
+    cohort_size = len(members)
+    if settings.builtin:
+        prior, cohort_size = builtin_prior(settings.builtin, pipeline, settings.data.movements, own)
+        start_from(pipeline, prior)
+    elif members:
+        start_from(pipeline, common_prior(members, pipeline))
     others = functools.cache(lambda: other_blocks(settings, source, subject))
-    return Prepared(make_method(pipeline, settings.seed), subject, others, len(members))
+    return Prepared(make_method(pipeline, settings.seed), subject, others, cohort_size)
 
 
 def train_subject(settings: Settings, source: Source, cohort: Mapping[str, Member | str], run: Path, name: str) -> None:
@@ -131,6 +144,8 @@ def _cohort_note(pipeline: Pipeline, subject: Subject, size: int) -> str:
     cohort = f"the cohort of {size}"
     if not subject.calibration:
         return f"With no calibration, {cohort} decodes alone, on {len(subject.ch_names)} channels."
+    if cohort_layers(pipeline)[1].swapped:
+        return f"{SWAPPED} The decoder starts from {cohort}, with its sides exchanged."
     if cohort_layers(pipeline)[1].trust > 0:
         return f"The decoder starts from {cohort}."
     return f"The calibration contradicts {cohort}, so it is not used. Are the classes named alike?"

@@ -78,10 +78,10 @@ def _run_subjects(
 
 
 def open_cohort(settings: Settings, source: Source, progress: Progress = _silently) -> Mapping[str, Member | str]:
-    """The members that `cohort=` names, if any."""
+    """The members that `cohort=` names, if any. The built-in cohort has none of this kind."""
     if settings.cohort == OTHERS:
         return learn_cohort(settings, source, source.cohort(), progress)
-    members = [] if settings.cohort is None else read_cohort(Path(settings.cohort).expanduser())
+    members = [] if settings.cohort is None or settings.builtin else read_cohort(Path(settings.cohort).expanduser())
     return {str(at): member for at, member in enumerate(members)}
 
 

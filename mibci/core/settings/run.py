@@ -12,6 +12,7 @@ from mibci.core.settings.declare import declared_keys, key, unknown_key
 from mibci.core.settings.decoding import Adapt, Preprocess
 from mibci.core.settings.evaluation import Evaluation
 
+NEWEST_BUILTIN = "builtin-1"
 _GROUPS = ("experiment", "sweep", "hydra")
 
 
@@ -24,7 +25,9 @@ class Settings:
     resume: bool = key(False, "Go on with the run or sweep in output_dir.")
     checkpoint: str | None = key(None, "A model.ckpt, or a run folder, whose weights training starts from.")
     pretrain: bool = key(False, "Train on the other subjects' calibration first.")
-    cohort: str | None = key(None, "For model=multiview: start from the `others` in the data, or from a cohort's file.")
+    cohort: str | None = key(
+        None, "For model=multiview: start from the `builtin` cohort, the `others` in the data, or a cohort's file."
+    )
     report: bool = key(True, "Write report.html.")
     cache: bool = key(True, "Keep resampled recordings on disk for the next run.")
     threads: int = key(1, "Threads for each subject. It is the same on every launcher, so that results are too.", 1)
@@ -42,7 +45,14 @@ class Settings:
     logger: Mapping[str, Any] = key({}, "Set by logger=: a Lightning logger with its arguments.")
     extra: Mapping[str, Any] = key({}, "Your own top-level keys, added with +. They are only written down.")
 
+    @property
+    def builtin(self) -> str | None:
+        """The version of the built-in cohort, if that is the one."""
+        return self.cohort if re.fullmatch(r"builtin-\d+", self.cohort or "") else None
+
     def __post_init__(self) -> None:
+        if self.cohort == "builtin":  # so that config.yaml says which one, and a repeat gets the same
+            object.__setattr__(self, "cohort", NEWEST_BUILTIN)
         if self.evaluation.accumulate and self.data.steps.length is None:
             raise MibciError("evaluation.accumulate needs several windows in each trial. Set data.steps.length.")
         if self.control.self_paced and self.data.calibration_trials == 0:
@@ -56,7 +66,7 @@ class Settings:
             )
         if self.data.calibration_trials == 0:
             if self.cohort is None:
-                raise MibciError("data.calibration_trials=0 needs a cohort: add model=multiview cohort=others.")
+                raise MibciError("data.calibration_trials=0 needs a cohort: add model=multiview cohort=builtin.")
             learnt = self.preprocess.ica or self.preprocess.reject or self.search or self.adapt.recenter is None
             if learnt or self.evaluation.conditions == ("calibCV",):
                 raise MibciError(

@@ -18,7 +18,9 @@ class SessionKeys:
     display: Literal["browser", "none"] = key("browser", "With none, blocks start by themselves.")
     port: int = key(0, "The pages' port; 0 takes any free one.", 0, 65535)
     open: bool = key(True, "Open the pages in a browser. Their addresses are printed either way.")
-    decoder: str | None = key(None, "Start from this decoder.pt, without calibration.")
+    decoder: str | None = key(
+        None, "Start from this decoder.pt, or from the participant's `last`, without calibration."
+    )
     markers: bool = key(False, "Publish the task's markers as the LSL stream mibci-task, stamped when they were drawn.")
     patch: bool = key(
         False, "Flash a white square in a corner of the participant's page at each cue, for a photodiode."
