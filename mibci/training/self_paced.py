@@ -120,14 +120,12 @@ def _streamed(calibration: _Calibration, scores: Tensor, thresholds: Tensor) -> 
 def _in_long_rest(calibration: _Calibration, scores: Tensor, thresholds: Tensor) -> np.ndarray:
     """The commands at each threshold when the pauses follow each other, with no trial to raise the baseline."""
     resting, rng = np.flatnonzero(calibration.targets == NONE), np.random.default_rng(0)
-    # A pause's start still holds the trial's end, which long rest does not.
     pauses = np.split(resting, np.flatnonzero(np.diff(resting) > 1) + 1)
-    pauses = [pause[min(round(SPAN / HOP), len(pause) // 3) :] for pause in pauses]
     orders = [np.concatenate([pauses[at] for at in rng.permutation(len(pauses))]) for _ in range(_SHUFFLES)]
     rule = Rule()
     hops = scores[torch.from_numpy(np.transpose(orders))].mT[..., None]
     fired = sum(rule(hop, thresholds).long() for hop in hops)
-    return np.asarray(torch.as_tensor(fired).double().mean(0).numpy()) * len(resting) / len(hops)
+    return np.asarray(torch.as_tensor(fired).double().mean(0).numpy())
 
 
 @torch.no_grad()
