@@ -84,7 +84,7 @@ def session(arguments: Namespace) -> None:
             max_missing=settings.preprocess.max_missing,
             false_per_minute=settings.control.false_per_minute,
             teacher=config,
-            check_rate=config.check_rate,
+            check_source=config.check_source,
             keep_config=config.keep,
         )
         say(_OPENINGS.get(config.source.name, "Connecting to the amplifier."))

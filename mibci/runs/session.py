@@ -117,11 +117,16 @@ class SessionConfig:
         from mibci.decoding.pipeline import build_model
 
         if (cohort := self.settings.cohort) is not None:
+            from mibci.training.builtin import movement_rows, read_builtin
             from mibci.training.cohort import read_cohort
 
             if cohort == "others" or self.settings.model["name"] != "multiview":
-                raise MibciError("A session takes a cohort as model=multiview cohort=FILE. `mibci cohort` saves one.")
-            read_cohort(Path(cohort).expanduser())
+                raise MibciError("A session takes a cohort as model=multiview cohort=builtin, or cohort=FILE.")
+            if self.settings.builtin:
+                read_builtin(cohort)
+                movement_rows(list(self.settings.data.classes or ()), self.settings.data.movements)
+            else:
+                read_cohort(Path(cohort).expanduser())
         for settings in filter(None, (self.settings, self.starter)):
             if settings.preprocess.zero_phase:
                 raise MibciError("preprocess.zero_phase looks ahead, so it cannot give feedback.")
@@ -129,7 +134,11 @@ class SessionConfig:
             if "training" not in settings.model:  # a network of the user's own is imported only by its training
                 build_model(settings.model, settings.adapt.supervised)
 
-    def check_rate(self, sfreq: float) -> None:
+    def check_source(self, sfreq: float, electrodes: Sequence[str]) -> None:
+        if self.settings.builtin:
+            from mibci.training.builtin import check_montage
+
+            check_montage(electrodes)
         for settings in filter(None, (self.settings, self.starter)):
             settings.preprocess.check_rate(min(sfreq, settings.preprocess.sfreq or sfreq))
 
@@ -214,7 +223,7 @@ def load_session(overrides: Sequence[str], config_dir: Path | None = None) -> Se
     ]:
         raise MibciError(f"{other[0]} does not apply to a session, where task= and source= decide such things.")
     if "data.calibration_trials=0" in overrides:
-        raise MibciError("For no calibration, give task.calibration_blocks=0 with model=multiview cohort=FILE.")
+        raise MibciError("For no calibration, give task.calibration_blocks=0 with model=multiview cohort=builtin.")
     composed = compose_config(_plain_overrides(overrides), config_dir, "session")
     try:
         values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from mibci.core.errors import MibciError
+from mibci.evaluation.metrics import chance_limit
+from mibci.evaluation.verdict import SWAPPED
 from mibci.session.block import BlockRun, Rig
 from mibci.session.decoders import NamedDecoder
 from mibci.session.display import Act
@@ -188,7 +190,7 @@ class Session:
         self._adopt(result["decoder"])
         self._save()
         self.journal.note(advice(result), warning=not is_usable(result))
-        for note in (note for note in result["notes"] if "no useful control" in note):
+        for note in (note for note in result["notes"] if "no useful control" in note or SWAPPED in note):
             self.journal.note(note, warning=True)
 
     def _dead(self) -> list[str]:
@@ -305,6 +307,17 @@ class Session:
         lost = f"{100 * recorder.n_lost / recorder.count:.2g} % of the samples lost" if recorder.n_lost else ""
         if summary := ", ".join(filter(None, [describe_outcomes(self.journal.outcomes[run["name"]], block), lost])):
             self.journal.note(f"Run {number}: {summary}.")
+        self._check_sides(run)
+
+    def _check_sides(self, run: RunRecord) -> None:
+        """No calibration has checked a cohort's sides, so too many misses have to."""
+        outcomes, trainings = self.journal.outcomes[run["name"]], self.progress.trainings
+        decided = outcomes["hit"] + outcomes["miss"]
+        unchecked = (
+            trainings and trainings[-1]["basis"] == "cohort" and {*self.design.task.classes} == {"left", "right"}
+        )
+        if unchecked and decided and outcomes["miss"] / decided > chance_limit(decided, 0.5, alpha=0.025):
+            self.journal.note(f"{SWAPPED} Check the cap, or press Retrain to have them exchanged.", warning=True)
 
     def _sidecar(self, run: RunRecord) -> dict[str, Any]:
         about = f"Motor imagery: {run['phase']}, feedback {run['feedback']}."

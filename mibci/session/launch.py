@@ -24,6 +24,7 @@ from mibci.session.journal import Journal
 from mibci.session.plan import Progress, plan_entry
 from mibci.session.report import REPORT, report_session
 from mibci.session.sources import open_amplifier
+from mibci.session.study import report_study, sessions_of
 from mibci.session.tasks.base import REST, Block, Design
 from mibci.session.training import Teacher, Trainer
 
@@ -34,8 +35,9 @@ _LABELS = {"virtual": "simulated", "recorded": "recorded"}
 class Launch:
     """trials, channels: the `data.` keys that cut trials, and `data.channels`.
 
-    check_rate: refuses a rate that training could not work with. keep_config: writes config.yaml into the folder, or
-    for a resumed session compares it, being told whether a decoder has been trained.
+    check_source: refuses a rate or electrodes that training could not work with.
+    keep_config: writes config.yaml into the folder, or for a resumed session compares it, being told whether a
+    decoder has been trained.
     """
 
     design: Design
@@ -51,7 +53,7 @@ class Launch:
     max_missing: float
     false_per_minute: float
     teacher: Teacher
-    check_rate: Callable[[float], None]
+    check_source: Callable[[float, Sequence[str]], None]
     keep_config: Callable[[Path, bool], None]
 
 
@@ -68,9 +70,21 @@ def _plan(launch: Launch) -> tuple[str, list[Block]]:
     if not launch.has_cohort:
         raise MibciError(
             "With task.calibration_blocks=0 there is nothing to train on. "
-            "Start from session.decoder=FILE, or from model=multiview cohort=FILE."
+            "Start from session.decoder=FILE, or from model=multiview cohort=builtin."
         )
     return "cohort", [REST, *online]
+
+
+def _given_decoder(name: str | None, folder: SessionFolder) -> Path | None:
+    """`last` is the one that the participant's latest session ended with, as it had adapted by then."""
+    if name != "last":
+        return None if name is None else Path(name).expanduser()
+    for earlier in reversed(sessions_of(folder.derived.parent)):
+        if decoder := read_manifest(earlier)["decoder"]:
+            return earlier / str(decoder)
+    raise MibciError(
+        f"{folder.root} has no earlier session of {folder.subject} with a decoder, for session.decoder=last."
+    )
 
 
 def _check_classes(design: Design, recorded: Sequence[str]) -> None:
@@ -94,9 +108,8 @@ def prepare(launch: Launch, display: Display, stack: ExitStack, say: Callable[[s
         from mibci.live.streams import TaskMarkers
 
         display.on_drawn = TaskMarkers().publish
-    wanted = launch.channels
-    if launch.session.decoder is not None:
-        wanted = tuple(open_decoder(Path(launch.session.decoder).expanduser())[1]["channels"])
+    given = _given_decoder(launch.session.decoder, folder)
+    wanted = launch.channels if given is None else tuple(open_decoder(given)[1]["channels"])
     listed = [] if wanted in CHANNEL_TYPES else [str(name) for name in as_tuple(wanted)]
     amplifier = open_amplifier(launch.source, launch.design.intent, launch.seed, folder.number, listed)
     stack.enter_context(closing(amplifier))
@@ -109,9 +122,9 @@ def prepare(launch: Launch, display: Display, stack: ExitStack, say: Callable[[s
     threshold = launch.false_per_minute if launch.design.self_paced else keys.threshold
     progress = Progress(keys.name, *source, dict(launch.trials), threshold, start, plan)
     progress.notice = amplifier.notice if amplifier.label else None
-    if launch.session.decoder is None:
-        launch.check_rate(amplifier.sfreq)
     monitor = ElectrodeMonitor(amplifier.channels, decoded_channels(amplifier.channels, wanted), progress.sfreq)
+    if given is None:
+        launch.check_source(amplifier.sfreq, monitor.names)
     journal = Journal(folder, launch.design.task.classes, keys.control == "self_paced", say)
     if earlier is not None:
         if (earlier.simulated, earlier.sfreq, earlier.channels) != source:
@@ -122,8 +135,8 @@ def prepare(launch: Launch, display: Display, stack: ExitStack, say: Callable[[s
         journal.note(f"Resuming session {folder.number} of {folder.subject}.")
     rig = Rig(amplifier, monitor, display, output, journal, launch.max_missing)
     session = Session(launch.design, progress, folder, rig, trainer, launch.seed, launch.session.mains)
-    if earlier is None and launch.session.decoder is not None:
-        session.start_from(Path(launch.session.decoder).expanduser())
+    if earlier is None and given is not None:
+        session.start_from(given)
     folder.check_space(session.panel.seconds_left() * progress.sfreq * len(progress.channels) * 4)
     folder.save_manifest(progress.manifest())
     session.panel.set_up(f"{folder.subject}, session {folder.number}", launch.session.patch)
@@ -150,6 +163,8 @@ def conduct(session: Session, page: bool, say: Callable[[str], None]) -> Path | 
         try:
             words = report_session(progress, folder.derived, folder.eeg, session.design, page)
             report = folder.derived / REPORT if page else None
+            if page and (study := report_study(folder.derived.parent.parent)):
+                words.append(f"All sessions of this study are in {study}.")
         except OSError as error:
             words = [f"The report could not be written ({error.strerror})."]
         words.append(f"The recording is in {folder.eeg}.")

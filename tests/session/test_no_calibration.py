@@ -1,0 +1,32 @@
+"""Sessions that start from the built-in cohort, or from the day before."""
+
+from tests.session.helpers import BRIEF, HEADLESS, VIRTUAL, Recorded, play
+
+COHORT = [*BRIEF, "model=multiview", "cohort=builtin", "task.calibration_blocks=0"]
+
+
+def test_a_person_starts_from_the_cohort_and_the_next_day_from_what_was_learnt(inline):
+    first = Recorded(play("s", *COHORT, "adapt=supervised"))
+    assert [run["trials"] for run in first.runs if run["feedback"] != "real"] == [0]
+    first.check_decisions()
+    second = Recorded(play("s", *BRIEF, "session.decoder=last", "report=true"), session="ses-2")
+    learnt = first.derived / first.manifest["decoder"]
+    assert learnt.parent.name == "adapted" and learnt.read_bytes() == (second.derived / "decoder-1.pt").read_bytes()
+    page = (second.root / "derivatives/mibci/study.html").read_text()
+    assert f"{round(8 * second.hit_rate())} of 8" in page and "a cohort" in page and "an earlier decoder" in page
+
+
+def test_mirrored_electrodes_are_told_at_the_first_break(spoil):
+    def mirror(samples, names, run, seconds):
+        pair = [names.index("C3"), names.index("C4")]
+        samples[pair] = samples[pair[::-1]]
+
+    spoil(mirror)
+    assert "may be mirrored" in Recorded(play("none", *COHORT, "task.trials=24")).log()
+    assert "may be mirrored" in Recorded(play("some", *COHORT, "task.calibration_blocks=1", "task.trials=24")).log()
+
+
+def test_a_first_session_and_a_cap_off_the_motor_cortex_are_refused(refused, inline):
+    words = ("session", *VIRTUAL, *HEADLESS, "output_dir=s")
+    assert "no earlier session" in refused(*words, *BRIEF, "session.decoder=last")
+    assert "lies near C3 or C4" in refused(*words, *COHORT, "data.channels=[Fp1,Fp2,O1]")
