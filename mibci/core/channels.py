@@ -32,7 +32,8 @@ _MEANINGS = {
     ),
     "motion": (
         "misc",
-        r"^(acc|gyr|mag\W?[xyz]|magnet|mot[._]|quat|imu|[xyz]_dir)|accel|gyro|^(roll|pitch|yaw|[ag]?[xyz])$",
+        r"^(acc|acl|gyr|magn?[\W_]*[xyz\d]|magnet|mot[._]|motion|quat|imu|[xyz][\W_]*(dir|axis))|accel|gyro|compass|euler"
+        r"|orient|^(roll|pitch|yaw|([agmq]|rot|ang|grav)?[\W_]*[xyz]|q[\W_]*[w0-4])$|" + _WORD("acc|gyr|mag"),
     ),
     "the device's state": ("misc", r"batt|rssi|^(fw|firmware|wireless|signal.?strength|poor.?signal)"),
     "a counter": ("misc", r"^(counter|packet|package|sample|index|seq|frame)|count(er)?$"),

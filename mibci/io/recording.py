@@ -81,6 +81,7 @@ class Recording:
     markers: those of the likeliest `marker_sources`, until `choose_cues` is told the classes.
     unlike_eeg: the channels that only their values show not to be EEG, each with the reason.
     parts: the markers that stand at the start of each run, if the file holds several.
+    started: its first sample's stamp in seconds, if it has a clock.
     """
 
     name: str
@@ -105,6 +106,7 @@ class Recording:
     decisions: list[Decision] = field(default_factory=list)
     parts: list[str] = field(default_factory=list)
     unlike_eeg: dict[str, str] = field(default_factory=dict)
+    started: float = math.nan
     _probe: np.ndarray | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -183,7 +185,7 @@ def check_limits(name: str, n_channels: int, sfreq: float, n_samples: float) -> 
 def marker_text(value: object) -> str:
     """One spelling for 769, "769" and "769.0", and for text whatever its padding."""
     text = decode(value) if isinstance(value, bytes) else str(value)
-    text = " ".join(unicodedata.normalize("NFKC", text).split())
+    text = " ".join(unicodedata.normalize("NFKC", text).replace("\0", "").split())
     # BrainVision writes code 1 as "S  1", and MNE puts the marker's type in front of that.
     text = re.sub(r"^(Stimulus/)?S ?(?=\d+$)|^(Comment|Stimulus)/", "", text)
     if re.fullmatch(r"[+-]?\d+(\.0*)?", text):

@@ -84,13 +84,13 @@ def _channels(header: dict[str, dict[str, str]], count: int) -> tuple[list[Chann
 
 
 def _markers(path: Path, stated: str, sfreq: float, notes: list[str]) -> list[Events]:
-    """An entry is `type,description,position,size`, with positions from 1."""
+    """An entry is `type,description,position,size`, with positions from 1. Some programs write 0 for the start."""
     if (source := companion(path, stated, [".vmrk"], notes)) is None:
         notes += [f"{path.name} keeps its markers in {stated}, which is missing or was renamed."] * bool(stated)
         return []
     entries = re.findall(r"^Mk\d+=([^,\n]*),([^,\n]*),\s*(\d+),\s*(\d*)", decode(source.read_bytes()), re.MULTILINE)
     texts = [f"{kind}/{text}".replace("\\1", ",") for kind, text, _, _ in entries]
-    onsets, sizes = [(int(e[2]) - 1) / sfreq for e in entries], [int(e[3] or 0) / sfreq for e in entries]
+    onsets, sizes = [max(0, int(e[2]) - 1) / sfreq for e in entries], [int(e[3] or 0) / sfreq for e in entries]
     return [Events("annotations", texts, onsets, sizes)] if entries else []
 
 

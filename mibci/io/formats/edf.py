@@ -72,6 +72,11 @@ def read_edf(path: Path) -> Contents:
     names, seconds = [decode(label.split(b"\0")[0]).strip() for label in labels], seconds or 1.0
     notes_at = [at for at, name in enumerate(names) if name in ("EDF Annotations", "BDF Annotations")]
     signals = [at for at in range(len(names)) if at not in notes_at and counts[at]]
+    if notes_at and not signals:
+        raise MibciError(
+            f"{path.name} holds annotations alone, and no signal. Name the recording that it belongs to. To join the "
+            "two, use mne.read_annotations and Raw.set_annotations, and save the result as FIF."
+        )
     fastest = max((counts[at] for at in signals), default=0)
     check_limits(path.name, len(signals), fastest / seconds, max(1, promised * fastest))
     records = _Records(path, counts, 3 if header[0] == 255 else 2)

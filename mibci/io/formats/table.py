@@ -40,6 +40,25 @@ def _with_a_row_for_each_sample(lines: list[str], delimiter: str) -> tuple[list[
     return titles, [line for line in turned.getvalue().split("\n") if line.strip(' ,;\t"')]
 
 
+def _torn_rows(body: list[str], delimiter: str, width: int) -> tuple[int, list[int]]:
+    """The table's width, with any column that only later rows have; and the rows that a fault has cut or joined."""
+    plain = delimiter != " "
+    counts = [line.count(delimiter) + 1 if plain and '"' not in line else len(_cells(line, delimiter)) for line in body]
+    rows = Counter(counts)
+    further = [count for count, n in rows.items() if width < count <= width + 3 and n >= 4]
+    width, least = max([width, *further]), min(count for count, n in rows.items() if n >= min(4, max(rows.values())))
+
+    def is_torn(at: int) -> bool:
+        """A short row with a text is a marker's, and so may be one of two cells."""
+        if counts[at] > width:
+            return True
+        cells = _cells(body[at], delimiter)
+        return len(cells) != 2 and all(_NUMBER.fullmatch(cell) or len(cell) < 2 for cell in cells)
+
+    torn = [at for at, count in enumerate(counts) if not least <= count <= width and is_torn(at)]
+    return width, torn if len(torn) <= len(body) / 100 else []
+
+
 def read_table(path: Path) -> Table:
     text, encoding = read_text(path)
     notes = [] if encoding.startswith("utf") else [f"{path.name} is not in UTF-8; its encoding seems to be {encoding}."]
@@ -76,6 +95,13 @@ def read_table(path: Path) -> Table:
             f"{path.name} has both commas and points in its numbers. Save it without thousands separators."
         )
     body = [line.strip(" ") for line in lines[first:] if not (headers and line == lines[headers[-1]])]
+    width, torn = _torn_rows(body, delimiter, width)
+    for at in torn:
+        body[at] = delimiter.join(["nan"] * width)
+    if torn:
+        notes.append(
+            f"{path.name} has torn rows, which count as lost samples: {len(torn)}, from data row {torn[0] + 1}."
+        )
     try:
         frame = pd.read_csv(
             io.StringIO("\n".join([delimiter.join(map(str, range(width))), *body])),

@@ -15,9 +15,20 @@ def is_counter(values: np.ndarray) -> bool:
     return len(moves) >= 20 and bool(np.mean(moves > 0) >= 0.9)
 
 
+def wild_stamps(stamps: np.ndarray) -> np.ndarray:
+    """Where a stamp or two lie far from those on both sides. After a gap or a restart, the next ones follow on."""
+    known, wild = np.flatnonzero(np.isfinite(stamps)), np.zeros(len(stamps), bool)
+    if len(known) >= 64:
+        values = stamps[known].astype(float)
+        around = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(values, 2, "reflect"), 5), 1)
+        steps = np.abs(np.diff(around))
+        wild[known] = np.abs(values - around) > 50 * np.median(steps[steps > 0] if steps.any() else np.inf)
+    return wild if wild.mean() < 0.01 else np.zeros(len(stamps), bool)
+
+
 def is_clock(values: np.ndarray) -> bool:
     """Whether it rises all along, as no packet counter does. Stamps in Unix time may well jitter backwards."""
-    known = values[np.isfinite(values)].astype(float)
+    known = values[np.isfinite(values) & ~wild_stamps(values)].astype(float)
     if len(known) < 64 or known[-1] <= known[0]:
         return False
     thinned = np.diff(known[:: len(known) // 16])

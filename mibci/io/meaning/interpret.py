@@ -56,6 +56,7 @@ def interpret(contents: Arranged, name: str, options: ReadOptions) -> Recording:
         files=contents.files,
         notes=contents.notes,
         decisions=contents.decisions,
+        started=np.nan if contents.times is None else float(contents.times[0]),
     )
     _set_scale(recording, contents)  # so that channels in different units compare
     behaviour = Behaviour(recording.probe())

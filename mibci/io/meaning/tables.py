@@ -12,7 +12,7 @@ from mibci.core.errors import MibciError
 from mibci.core.settings.data import ReadOptions
 from mibci.io.contents import Arranged, Channel, Events, Table
 from mibci.io.formats.table import numeric
-from mibci.io.meaning.clocks import in_seconds
+from mibci.io.meaning.clocks import in_seconds, is_counter, wild_stamps
 from mibci.io.meaning.columns import column_names, find_clock, mostly_numbers, restarts, stated_rate
 from mibci.io.meaning.epochs import as_epochs, trial_starts
 from mibci.io.recording import Decision, marker_text
@@ -20,6 +20,8 @@ from mibci.io.timing import samples_at
 from mibci.io.units import unit_scale
 
 _OPENVIBE_COLUMNS = ("event id", "event date", "event duration")
+_NAMELESS = re.compile("unnamed", re.IGNORECASE)
+_MOST_CODES = 32
 _OUT_OF_PLACE_SECONDS = 0.5
 
 
@@ -40,7 +42,14 @@ def arrange_table(table: Table, path: Path, options: ReadOptions) -> tuple[Arran
     is_sample, marker_rows = _rows_of_their_own(frame, channels, labels)
     samples = frame if is_sample.all() else frame[is_sample]
     data = np.stack([numeric(samples[name], path).to_numpy() for name in channels])
-    stamps = None if column is None else column[is_sample].interpolate(limit_direction="both").to_numpy(float)
+    stamps = None
+    if column is not None:
+        wild = wild_stamps(column[is_sample].to_numpy(float))
+        stamps = column[is_sample].mask(wild).interpolate(limit_direction="both").to_numpy(float)
+        data[:, wild] = np.nan
+        decisions += [Decision(f"samples with a wild stamp count as lost: {wild.sum()}", "data.sfreq")] * bool(
+            wild.any()
+        )
     starts = restarts(stamps)
     first_run = stamps if stamps is None or starts is None else stamps[: starts[1]]
     in_ms = bool(re.search(r"(?<![a-z])(ms|msec|milli\w*)(?![a-z])", clock or "", re.IGNORECASE))
@@ -52,6 +61,14 @@ def arrange_table(table: Table, path: Path, options: ReadOptions) -> tuple[Arran
     contents = Arranged.of(data[None], sfreq, list(map(_channel, channels)), decisions=decisions)
     contents.lines = {name: _line(samples[name], np.isnan(data).all(0)) for name in labels if samples[name].count()}
     contents.notes, contents.scale = [*table.notes, *notes], 1e-6 if "openbci" in table.preamble.casefold() else None
+    if unused := [name for name in frame if name not in (clock, *channels, *labels) and frame[name].count()]:
+        decisions += [Decision(f"columns that are not used: {', '.join(unused)}", "data.markers")] * (
+            not _is_openvibe(frame)
+        )
+    if nameless := [name for name in channels if _NAMELESS.match(name)]:
+        contents.notes.append(
+            f"{path.name} has numbers in a column without a name, which is taken for no EEG: {', '.join(nameless)}."
+        )
     contents.times = times if starts is None else None
     for name, rows in marker_rows.items():
         moments = None if column is None else per_unit * column.to_numpy()[rows]
@@ -82,11 +99,19 @@ def _sort_columns(
     def holds_labels(name: str) -> bool:
         if name.casefold() == (wanted or "").casefold() or guess_type(name) == "stim":
             return True
+        if _NAMELESS.match(name) and name in numbers:
+            return 0 < frame[name].nunique() <= _MOST_CODES and name != frame.columns[0]
         few = name not in numbers and frame[name].nunique() <= max(2, len(frame) // 20)
         return few and name_meaning(name) != "a clock"
 
     labels = list(filter(holds_labels, names))
-    channels = [n for n in names if n in numbers and n not in labels and not re.match(r"(?i)time|epoch$|unnamed", n)]
+
+    def is_channel(name: str) -> bool:
+        if _NAMELESS.match(name):  # but not a table's index, or what follows a row's last delimiter
+            return bool(frame[name].count()) and not is_counter(pd.to_numeric(frame[name], errors="coerce").to_numpy())
+        return not re.match(r"(?i)time|epoch$", name)
+
+    channels = [name for name in names if name in numbers and name not in labels and is_channel(name)]
     if not channels:
         raise MibciError(f"{path.name} has no columns of numbers. Its columns: {listing}.")
     return channels, labels
