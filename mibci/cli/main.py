@@ -27,14 +27,14 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a pipe on Windows has a code page, which lacks most names
     arguments, extra = _parser().parse_known_args(argv)
     if extra and (not hasattr(arguments, "overrides") or any(word.startswith("-") for word in extra)):
         arguments.parser.error(f"unrecognized arguments: {' '.join(extra)}")
     if extra:
         arguments.overrides += extra  # those after a flag
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
-            stream.reconfigure(errors="replace")  # a pipe on Windows has a code page, which lacks most names
     gc.set_threshold(100_000)  # importing torch and Lightning makes many objects and no garbage
     atexit.register(gc.freeze)  # and walking them all on exit takes seconds
     try:
