@@ -15,6 +15,7 @@ from mibci.core.storage import refuse_to_overwrite, write_csv
 from mibci.decoding.exported import open_decoder
 from mibci.io.read import read_recording
 from mibci.io.recording import Recording
+from mibci.io.trial_files import FROM_PATH, read_trials
 from mibci.live.replay import cued_windows, prepare, replay_recording
 
 
@@ -23,7 +24,11 @@ def _open(path: Path, metadata: dict[str, Any], settings: list[str]) -> tuple[Re
     plain = {"channels": metadata["channels"]}
     trained, alone = (read_options(settings, keys) for keys in ({**metadata.get("data", {}), **plain}, plain))
     try:
-        recording = read_recording(path, trained)
+        if trained.markers == FROM_PATH:
+            texts = [text for each in metadata["markers"].values() for text in each]
+            recording = read_trials([path.absolute()], path.absolute().parent.parent, texts, trained)
+        else:
+            recording = read_recording(path, trained)
         return recording, prepare(recording, metadata, trained.unit)
     except MibciError as error:
         if trained == alone:

@@ -16,7 +16,9 @@ class ReadOptions:
     sfreq: float | str | None = key(None, "The rate in Hz, or the variable that holds it.")
     ch_names: str | tuple[Name, ...] | None = key(None, "The channels' names in order, or the variable with them.")
     signal: str | None = key(None, "The variable or stream that holds the signal.")
-    markers: str | None = key(None, "The variable, column, channel or stream that holds the markers.")
+    markers: str | None = key(
+        None, "The variable, column, channel or stream with the markers; `path` for a file for each trial."
+    )
     positions: str | None = key(None, "The variable that says when each marker happened.")
     positions_in: Literal["samples", "seconds", "ms"] | None = key(None, "Their unit. By default the one that fits.")
     axes: tuple[str, ...] | None = key(None, "The order of an array's axes, such as [samples,channels,trials].")

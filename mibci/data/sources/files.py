@@ -9,12 +9,17 @@ from collections.abc import Mapping
 from functools import cached_property, partial
 from pathlib import Path
 
+import numpy as np
+
 from mibci.core.errors import MibciError
 from mibci.core.settings.declare import Names, as_tuple
 from mibci.core.storage import natural_key
 from mibci.data.sources.base import CALIBRATION, ONLINE, Run, Source
+from mibci.data.trials import TrialRules
 from mibci.io.formats.integrity import check_present
 from mibci.io.read import file_order, read_recording
+from mibci.io.recording import Recording
+from mibci.io.trial_files import FROM_PATH, read_trials
 
 # Companions of a recording that a wide glob such as `run-1*` also matches.
 _COMPANIONS = (".json", ".eeg", ".vmrk", ".fdt", "_events.tsv", "_channels.tsv")
@@ -67,8 +72,24 @@ class FileSource(Source):
         for session, patterns in sessions.items():
             files += [(str(session), path) for path in self._find(subject, "data.online", patterns)]
         _refuse_repeats(files)
-        options = self.data.reading
-        return [Run(session, partial(read_recording, path, options)) for session, path in files]
+        if self.data.markers != FROM_PATH:
+            return [Run(session, partial(read_recording, path, self.data.reading)) for session, path in files]
+        return [
+            Run(session, partial(self._read_trials, [path for _, path in group], self.folders[subject]))
+            for session, group in itertools.groupby(files, lambda file: file[0])
+        ]
+
+    def _read_trials(self, paths: list[Path], folder: Path) -> Recording:
+        rules = TrialRules.of(self.data)
+        recording = read_trials(paths, folder, list(rules.labels), self.data.reading)
+        length = np.median(np.isfinite(recording.source(0, recording.n_samples)).any(1).sum(1)) / recording.sfreq
+        start, stop = self.data.tmin, self.data.tmin + length
+        if rules.window[0] < start or rules.window[1] > stop + 0.5 / recording.sfreq:
+            raise MibciError(
+                f"The files last {length:.3g} s, so data.window=[{rules.window[0]:g},{rules.window[1]:g}] does not "
+                f"fit. It must lie within [{start:g},{stop:.3g}]."
+            )
+        return recording
 
     def _find(self, subject: str, key: str, patterns: Names | None) -> list[Path]:
         folder = self.folders[subject]
@@ -94,7 +115,10 @@ def _refuse_repeats(files: list[tuple[str, Path]]) -> None:
     """The plainest overlap, found before anything is read. Headers may be alike for different signals."""
     for _, path in files:
         check_present(path)
+    sizes = {path: path.stat().st_size for _, path in files}
     for first, second in itertools.combinations(files, 2):
+        if sizes[first[1]] != sizes[second[1]]:
+            continue
         a, b = first[1], second[1]
         if a.samefile(b) or (a.suffix.lower() not in (".vhdr", ".set") and filecmp.cmp(a, b, shallow=False)):
             what = second[1].name if first[1].samefile(second[1]) else f"{second[1].name}, a copy of {first[1].name},"
