@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mibci.cli.proposal import Seen, propose
+from mibci.cli.proposal import Seen, propose, propose_for_trials
 from mibci.cli.reading import read_options
 from mibci.cli.terminal import say, warn
+from mibci.cli.trial_names import find_layout
 from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError
 from mibci.core.settings.data import ReadOptions
@@ -19,9 +20,11 @@ from mibci.io.meaning.roles import LEAST_EEG_RATE
 from mibci.io.read import READERS, ending, file_order, read_recording
 from mibci.io.recording import MarkerSource, Recording, Standing
 from mibci.io.selection import choose_channels
+from mibci.io.trial_files import FROM_PATH
 from mibci.io.units import settle_unit
 
 _NOISY = 5.0  # times the typical channel's amplitude
+_MOST_MARKERS_OF_A_TRIAL = 5
 _TABLES = (".csv", ".tsv", ".txt")
 _USES = {
     Standing.CUES: "cues",
@@ -49,27 +52,35 @@ def _recordings_in(path: Path) -> list[Path]:
 
 
 def inspect(arguments: Namespace) -> int:
-    options = read_options(arguments.set)
+    settings = [setting for setting in arguments.set if setting.removeprefix("data.") != f"markers={FROM_PATH}"]
+    options = read_options(settings)
     paths = [file for path in arguments.paths for file in _recordings_in(path)]
+    root = arguments.paths[0]
+    layout = find_layout(paths, root) if all(root in path.parents for path in paths) else None
     seen: list[Seen] = []
     parts: set[Path] = set()
     failed = False
     for path in (path for path in paths if path.resolve() not in parts):
-        say(str(path), style="bold")
         try:
             recording = read_recording(path, options)
-            _describe(recording, options)
+            if len(recording.markers) > _MOST_MARKERS_OF_A_TRIAL and settings == arguments.set:
+                layout = None  # its own markers are the likelier cues
+            if layout is None or not seen:
+                say(str(path), style="bold")
+                _describe(recording, options)
+                say("")
         except MibciError as error:
             if len(paths) == 1:
                 raise
-            say(f"  Error: {error}", style="red")
+            say(f"{path}\n  Error: {error}\n", style="red")
             failed = True
         else:
             seen.append(Seen.of(path, recording))
             parts.update(recording.files[1:])  # of a split FIF
-        say("")
-    if seen:
-        say("To train, edit this (the classes and the split are guesses):", propose(seen, arguments.set))
+    if layout is not None and any(file.path in layout.files for file in seen):
+        say(f"{len(seen) - 1} more files could be read.", *propose_for_trials(layout, seen, settings))
+    elif seen:
+        say(*propose(seen, settings))
     return int(failed)
 
 
