@@ -165,7 +165,9 @@ class RecordedParticipant(Participant):
 
 def _cut(phase: _Phase, signal: np.ndarray, tasks: list[tuple[int, int, str]], sfreq: float) -> None:
     """tasks: (onset, stop, class) in time order. All between them is a pause, a trial of rest included."""
-    starts, stops = [0, *(stop for _, stop, _ in tasks)], [*(onset for onset, _, _ in tasks), signal.shape[1]]
+    moving = np.flatnonzero(np.diff(signal).any(0))  # a recorder may pad its file at either end
+    first, last = (moving[0] + 1, moving[-1]) if len(moving) else (0, 0)
+    starts, stops = [first, *(stop for _, stop, _ in tasks)], [*(onset for onset, _, _ in tasks), last]
     pauses = [_Stretch(signal[:, start:stop]) for start, stop in zip(starts, stops, strict=True)]
     phase.pauses += [pause for pause in pauses if pause.left >= _SHORTEST_PAUSE_SECONDS * sfreq]
     for (onset, stop, name), pause in zip(tasks, pauses[1:], strict=True):
