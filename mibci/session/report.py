@@ -147,7 +147,7 @@ def report_session(progress: Progress, folder: Path, eeg: Path, design: Design, 
     with house_style():
         decoders, misplaced = _training_section(folder, trainings)
         sections = [
-            Section("The paper's measures", _measure_table(design, scored, markers, runs)),
+            Section("The task's measures", _measure_table(design, scored, markers, runs)),
             Section("Blocks", [_block_table(runs, trials, markers)], _outcome_plot(runs, real)),
             decoders,
             Section("What happened", notes=_log_notes(folder, runs)),

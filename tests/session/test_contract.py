@@ -104,5 +104,5 @@ def test_skill_wins_with_the_papers_model_and_its_lack_does_not(task, inline):
     assert skilled.hit_rate() >= unskilled.hit_rate() + 0.25
     assert unskilled.hit_rate() <= chance_limit(24, 0.5, alpha=0.01)
     skilled.check_decisions()
-    assert "The paper&#39;s measures" in (skilled.derived / "report.html").read_text()
+    assert "The task&#39;s measures" in (skilled.derived / "report.html").read_text()
     assert main(["train", "data=session", "data.root=s1", "model=csp", "report=false", "output_dir=run"]) == 0

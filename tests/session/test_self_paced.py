@@ -70,8 +70,9 @@ def test_a_free_session_on_recordings_says_what_it_is_and_replays(tmp_path, inli
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("task", ["driving", "menu"])
-def test_the_papers_tasks_can_use_the_rule(task, inline):
+@pytest.mark.parametrize("task, marker", [("driving", "command_left"), ("menu", "step_left")])
+def test_the_papers_tasks_act_on_the_rules_commands(task, marker, inline):
     recorded = Recorded(play("s", *short(task, 12), "control=self_paced", "model=multiview"))
-    assert recorded.hit_rate() > 0.5 and recorded.table("decisions").command.any()
+    acted = set(recorded.events(-1).query("trial_type == @marker")["sample"])
+    assert acted and acted <= set(recorded.table("decisions").query("command == 'left'")["sample"])
     check_replay(recorded)
