@@ -21,7 +21,7 @@ from scipy import stats
 from sklearn.metrics import balanced_accuracy_score
 from transfers import SETS, Case, cases
 
-from mibci.core.settings.run import Settings
+from mibci.core.settings.run import NEWEST_BUILTIN, Settings
 from mibci.data.blocks import Block, Subject, WindowIndex
 from mibci.data.cleaning import fit_cleaning
 from mibci.data.windows import cut_windows
@@ -30,8 +30,8 @@ from mibci.layers.features.multiview import MultiView
 from mibci.runs.config import load_settings
 from mibci.runs.recipe import make_recipe
 from mibci.runs.workers import usable_cores
-from mibci.training.closed_form import solve
-from mibci.training.cohort import Member, as_member, common_lesson
+from mibci.training.builtin import builtin_prior
+from mibci.training.cohort import start_from
 
 # The first of each family is its default. Decoders in one list share their windows.
 _VIEWS = "delay=0 parts=1 diagonal=1 diagonal=2.5 common=1 head.sharpness=0 head.penalties=[0.1,1,10,100]"
@@ -72,18 +72,10 @@ def peer_scores(subject: Subject) -> Scores:
 
 
 @torch.no_grad()
-def our_scores(decoders: list[str], subject: Subject, cohort: list[Member]) -> Scores:
+def our_scores(decoders: list[str], subject: Subject, case: Case) -> Scores:
     pipeline = Pipeline(make_recipe(settings_of(decoders[0]), subject))
     fit_cleaning(pipeline, subject)
     tests = cut_windows(pipeline, subject.online)
-    if not subject.calibration:
-        pipeline.model.head.adopt(common_lesson(cohort, pipeline))
-        yield (
-            f"{decoders[0]} cohort=others",
-            WindowIndex.of(subject.online).labels,
-            pipeline.model(tests).softmax(1).numpy(),
-        )
-        return
     windows, features = torch.cat([cut_windows(pipeline, subject.calibration), tests]), pipeline.model.features
     tangents = features.tangents(windows) if isinstance(features, MultiView) else []  # most of a variant's cost
     for decoder, chosen in itertools.product(decoders, class_choices(subject)):
@@ -96,33 +88,22 @@ def our_scores(decoders: list[str], subject: Subject, cohort: list[Member]) -> S
             x = features.vectors(list(itertools.compress(tangents, [True, features.parts > 1, features.lag])))
         else:
             x = features.fit(windows[train], torch.from_numpy(y))(windows)
-        for helped in [False, True] if cohort and decoder == decoders[0] else [False]:
+        for helped in [False, True] if decoder == "multiview" else [False]:
             if helped:
-                own.model.head.prior = common_lesson(cohort, own)
+                start_from(own, builtin_prior(NEWEST_BUILTIN, own, case.movements, case.hashes)[0])
             own.model.head.fit(x[train], torch.from_numpy(y))
-            yield decoder + " cohort=others" * helped, truth, own.model.head(x[test]).softmax(1).numpy()
-
-
-def member(case: Case) -> Member:
-    subject = case.transfer([0, 1])
-    pipeline = Pipeline(make_recipe(settings_of("multiview"), subject))
-    solve(pipeline, fit_cleaning(pipeline, subject).calibration)
-    return as_member(pipeline, subject.calibration, simulated=False)
+            yield decoder + " cohort=builtin" * helped, truth, own.model.head(x[test]).softmax(1).numpy()
 
 
 def score_set(data_set: str, family: str, folder: Path) -> pd.DataFrame:
     if not (path := folder / f"{data_set} {family}.csv").exists():
         torch.set_num_threads(1)
         mne.set_log_level("error")
-        everyone, rows = list(cases(data_set)), []
-        several = family == "multiview" and len({case.person for case in everyone}) > 1
-        members = [(case, member(case)) for case in everyone] if several else []
-        for case in everyone:
-            cohort = [learnt for other, learnt in members if other.kind == case.kind and other.person != case.person]
-            none = [("none", replace(case.transfer([0, 1]), calibration=[]))] if cohort else []
-            for condition, subject in itertools.chain(case.transfers(), case.steering(), none):
+        rows = []
+        for case in cases(data_set):
+            for condition, subject in itertools.chain(case.transfers(), case.steering()):
                 decoders = FAMILIES.get(family, [])[: None if condition in CHOSEN_BY else 1]
-                for decoder, truth, p in our_scores(decoders, subject, cohort) if decoders else peer_scores(subject):
+                for decoder, truth, p in our_scores(decoders, subject, case) if decoders else peer_scores(subject):
                     accuracy = balanced_accuracy_score(truth, p.argmax(1))
                     loss = -np.log(p[np.arange(len(p)), truth].clip(1e-6)).mean()
                     rows.append((decoder, condition, data_set, case.person, 100 * accuracy, loss))
@@ -157,7 +138,9 @@ def with_left_out(people: pd.DataFrame, family: str) -> pd.DataFrame:
 def main(folder: Path, families: list[str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     jobs = itertools.product(["peers", *families], SETS)
-    scores = Parallel(usable_cores(), batch_size=1)(delayed(score_set)(name, family, folder) for family, name in jobs)
+    scores = Parallel(usable_cores(), "multiprocessing", batch_size=1)(
+        delayed(score_set)(name, family, folder) for family, name in jobs
+    )
     people = pd.concat(scores).groupby(["condition", "decoder", "set", "person"], sort=False).mean()
     for family in (name for name in families if len(FAMILIES[name]) > 1):
         people = with_left_out(people, family)
@@ -165,13 +148,12 @@ def main(folder: Path, families: list[str]) -> None:
     people = pd.concat([pd.concat({"short and full": both}, names=["condition"]), people])
     for condition, table in people.groupby("condition", sort=False):
         accuracy, loss = (table[column].droplevel(0).unstack("decoder") for column in ("accuracy", "loss"))
-        peers = accuracy if condition != "none" else people.accuracy["full"].unstack("decoder")
-        best = max(PEERS, key=lambda peer: by_set(peers[peer]).mean())
+        best = max(PEERS, key=lambda peer: by_set(accuracy[peer]).mean())
         rows = []
         for name in sorted(accuracy, key=lambda name: -by_set(accuracy[name].dropna()).mean()):
             own = accuracy[name].dropna()
             cells = by_set(own).reindex(SETS).map("{:.1f}".format).replace("nan", "")
-            lead = interval((own - peers[best]).dropna())
+            lead = interval((own - accuracy[best]).dropna())
             rows.append([name, *cells, f"{by_set(own).mean():.1f}", lead, f"{by_set(loss[name].dropna()).mean():.2f}"])
         print_table([condition, *SETS, "mean", f"lead on {best}", "log loss"], rows)
 

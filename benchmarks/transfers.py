@@ -1,7 +1,7 @@
 """Many transfers from each real subject, for choosing settings by more than one noisy score a person."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,17 +14,19 @@ from mibci.data.loading.loader import load_subject
 from mibci.data.shorten import first_trials
 from mibci.data.sources.base import open_source
 from mibci.runs.config import load_settings
+from mibci.training.cohort import recording_hashes
 
 SHORT = 10  # trials of each class
 _FEWEST_TO_REORDER = 32  # trials
-_FIST_OR_REST = "data.classes={fist:[T1,T2],rest:T0}"
+_HANDS_OR_FEET = ["data.calibration=[6,10]", "data.online=[14]", "data.classes={hands:T1,feet:T2}"]
+_FIST_OR_REST = ["data.classes={fist:[T1,T2],rest:T0}", "data.movements={fist:hands}"]
 # For each set: its tasks as overrides, the files in each part of a recording, and a smaller montage.
 SETS = {
     "graz_2b": ([[]], [1] * 5, None),
     "ds003810": ([[]], [1] * 4, "C3 Cz C4 F3 F4 P3 P4 Pz"),
     "cnbi": ([[]], [2, 2, 3, 3], "C3 Cz C4 FC1 FC2 CP5 CP6 Fz"),
     "three_class": ([[]], [2, 2, 2, 1], None),
-    "physionet": ([[], ["data.calibration=[6,10]", "data.online=[14]"], [_FIST_OR_REST]], [1] * 3, None),
+    "physionet": ([[], _HANDS_OR_FEET, _FIST_OR_REST], [1] * 3, None),
 }
 
 
@@ -37,6 +39,8 @@ class Case:
     kind: str
     subject: Subject
     parts: list[list[Block]]
+    movements: Mapping[str, str] | None
+    hashes: list[str]  # of the person's recordings, by which a cohort leaves them out
 
     def transfer(self, calibration: list[int]) -> Subject:
         """From these parts to each of the others, which is a session of its own."""
@@ -95,6 +99,7 @@ def cases(data_set: str) -> Iterator[Case]:
                 picks = match_channels(names, subject.ch_names, name)
                 blocks = iter(replace(b, signal=b.signal[:, picks]) for b in subject.calibration + subject.online)
                 parts = [list(itertools.islice(blocks, size)) for size in sizes]
+                kind, hashes = f"task {task}, {len(names)} channels", recording_hashes(subject.calibration)
                 yield Case(
-                    data_set, name, f"task {task}, {len(names)} channels", replace(subject, ch_names=names), parts
+                    data_set, name, kind, replace(subject, ch_names=names), parts, settings.data.movements, hashes
                 )
