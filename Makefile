@@ -3,7 +3,7 @@ PYTHON ?= python3
 INSTALL = -m pip install --quiet --constraint constraints.txt --editable
 ESLINT = eslint@9.39.1 @eslint/js@9.39.1 globals@16.5.0
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint docs
 
 demo: .venv/installed
 	.venv/bin/python train.py model=ccacsp
@@ -19,6 +19,9 @@ lint: .venv-dev/installed .eslint/installed
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/mypy
 	.eslint/node_modules/.bin/eslint --max-warnings 0 mibci
+
+docs: .venv-dev/installed
+	.venv-dev/bin/mkdocs build --strict
 
 .eslint/installed: Makefile
 	npm install --prefix .eslint --no-save --no-package-lock --no-audit --no-fund --ignore-scripts --loglevel error $(ESLINT)

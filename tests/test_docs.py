@@ -4,15 +4,17 @@ import os
 import re
 import shlex
 import shutil
+import sys
 
 import pytest
 
 from mibci.cli.main import main
+from mibci.cli.python_reference import python_page
 from tests.helpers import ROOT, SMALL_COHORT, simulate
 from tests.io import formats
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(<!-- not tested: .*? -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"(<!-- not tested: [^\n]* -->\n)?(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +32,7 @@ def example_files(tmp_path_factory):
 def commands(block):
     for line in block.replace("\\\n", "").splitlines():
         if "$DATA" in line and "MIBCI_TEST_DATA" not in os.environ:
-            continue
+            return  # the block's further commands may need this one's result
         words = shlex.split(line.replace("$DATA", os.environ.get("MIBCI_TEST_DATA", "")), comments=True)
         words = ["mibci", "train", *words[2:]] if words[:2] == ["python", "train.py"] else words
         if words[0] == "mibci":
@@ -42,11 +44,21 @@ def commands(block):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_commands_and_code(page, example_files, tmp_path):
     shutil.copytree(example_files, tmp_path, dirs_exist_ok=True)
-    for skipped, language, block in BLOCK.findall(page.read_text()):
-        if language == "python":
-            exec(block, {})
-        for words in commands(block) if language == "bash" and not skipped else ():
-            assert main(words) == 0, words
+    sys.modules.pop("my_nets", None)  # another test's
+    try:
+        for skipped, file, language, block in BLOCK.findall(page.read_text()):
+            if file:
+                (tmp_path / file).write_text(block)
+            if language == "python":
+                exec(block, {"__name__": "docs"})
+            for words in commands(block) if language == "bash" and not skipped else ():
+                assert main(words) == 0, words
+    finally:
+        sys.modules.pop("my_nets", None)
+
+
+def test_the_python_reference_is_current():
+    assert (ROOT / "docs" / "python.md").read_text(encoding="utf-8") == python_page()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
