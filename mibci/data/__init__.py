@@ -1,1 +1,1 @@
-"""Recordings -> blocks and trials; the simulator; the datamodule."""
+"""Recordings -> blocks and trials; the simulator."""
