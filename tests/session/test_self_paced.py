@@ -56,6 +56,18 @@ def test_a_recorded_person_plays_unused_trials_of_the_phase_without_a_step(study
     assert "trials of right are used up" in str(person.news)
 
 
+def test_a_files_padding_is_no_pause(tmp_path):
+    study = write_study(tmp_path / "sub-01")
+    for path in study.glob("*.fif"):
+        raw = read(path)
+        raw[:, -125:] = raw.get_data()[:, -126:-125]
+        raw.save(path, overwrite=True, verbose="error")
+    person = RecordedParticipant(load_session(from_files(study)).source, lambda view: None)
+    person.working = True
+    flat = ~np.diff(person.generate(125 * 200)).any(0)
+    assert "pauses are used up" in str(person.news) and not (flat[1:] & flat[:-1]).any()
+
+
 def test_a_free_session_on_recordings_says_what_it_is_and_replays(tmp_path, inline):
     study = write_study(tmp_path / "sub-01", "simulator.pause_seconds=6", "simulator.tasks=[left,right]")
     keys = ["task=free", "task.calibration_trials=36", "task.trials=8", "task.rest=[4,5]"]
