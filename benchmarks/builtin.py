@@ -2,7 +2,8 @@
 
 python benchmarks/builtin.py [CURVE.png]
 
-A person is never in their own cohort. All of a recording is replayed in order, and its online files are scored.
+A person is never in their own cohort. The online files are scored. The fixed cohort sees no other signal; the one that
+learns, and the curve, replay all of a recording in order.
 """
 
 import sys
@@ -65,7 +66,8 @@ def score(case: Case) -> tuple[dict[str, object], pd.DataFrame]:
         FIXED: predict(decoder(case, blind), stream).argmax(1),
         LEARNING: predict(decoder(case, blind, "adapt=supervised"), stream).argmax(1),
     }
-    online = {name: each[-len(truth) :] for name, each in answers.items()}
+    online = {LEARNING: answers[LEARNING][-len(truth) :]}
+    online[FIXED] = predict(decoder(case, replace(usual, calibration=[])), usual.online).argmax(1)
     online[CALIBRATED] = predict(full, [replace(block, session="all") for block in usual.online]).argmax(1)
     online |= {name: p.argmax(1) for name, _, p in reversed(list(peer_scores(usual))) if len(p) == len(truth)}
     movements = [movement_of(name, case.movements) for name in usual.classes]
@@ -87,8 +89,8 @@ def draw(curves: pd.DataFrame, path: str) -> None:
     _, axes = plt.subplots(figsize=(5.5, 3), layout="constrained")
     for name in means:
         axes.plot(labels, means[name], "o-", label=name.replace("`", ""))
-    axes.set(xlabel="trials since the start (people who have that many)", ylabel="accuracy, %")
-    axes.legend(frameon=False)
+    axes.set(xlabel="trials since the start (people who have that many)", ylabel="accuracy, %", ylim=(50, 90))
+    axes.legend(frameon=False, loc="lower right")
     plt.savefig(path, dpi=110)
     print_table(["trials", *means], [[label, *means.iloc[at].round(1)] for at, label in enumerate(labels)])
 
@@ -112,13 +114,14 @@ def main() -> None:
         best = people[list(PEERS)].mean().idxmax()
         for name in (*decoders, best):
             lead = interval((people[name] - people[best]).rename(lambda _: "all", level="set"))
-            sets = people[name].groupby("set").mean().reindex(SETS).round(1).fillna("")
+            sets = people[name].groupby("set").mean().reindex(SETS).map("{:.1f}".format).replace("nan", "")
             shown.append([f"{title} ({len(people)})", name, *sets, f"{people[name].mean():.1f}", lead])
     print_table(["classes (people)", "decoder", *SETS, "mean", "lead"], shown)
-    sided = table.dropna(subset="untouched")
+    sided = table.dropna(subset="untouched").infer_objects()
     for title, group in {"all": sided, "those that decode at 75 % or more": sided[sided[CALIBRATED] >= 75]}.items():
         counts = group[["untouched", "mirrored", "exchanged"]].sum().to_dict()
         print(f"\nCalled swapped, of {title} ({len(group)}): {counts}")
+        print("Missed:", *group.person[~(group.mirrored & group.exchanged)])
     draw(pd.concat(curves), sys.argv[1] if len(sys.argv) > 1 else "checkpoints/builtin.png")
 
 
