@@ -41,17 +41,26 @@ def roots(matrices: Tensor, dead: float = 1e-10) -> tuple[Tensor, Tensor]:
     return compose(root, vectors), compose(1 / root, vectors)
 
 
-def geometric_mean(matrices: Tensor, limit: float = 100.0, tolerance: float = 1e-4) -> Tensor:
-    """The Riemannian mean over the first dimension. With a `limit` (see `logm`), outliers pull with bounded force."""
+def geometric_mean(matrices: Tensor, limit: float = 100.0, tolerance: float = 1e-4, damped: bool = True) -> Tensor:
+    """The Riemannian mean over the first dimension. With a `limit` (see `logm`), outliers pull with bounded force.
+
+    damped: take Barzilai-Borwein steps. Whole ones overshoot among the widely spread covariances of short windows.
+    """
     sizes = trace(matrices)
-    mean = (matrices / sizes.clamp_min(1e-37)).mean(0) * sizes.median(0).values
-    for _ in range(30):
-        root, whitener = roots(mean)
-        step = logm(whitener @ matrices @ whitener, 1e-9, limit).mean(0)
-        mean = root @ expm(step) @ root
-        if float(step.abs().max()) < tolerance:
+    start = (matrices / sizes.clamp_min(1e-37)).mean(0) * sizes.median(0).values
+    # A factor of the mean, not its root, so that each pull lies in the frame of the one before.
+    factor, whitener = roots(start)
+    length, last = torch.ones_like(trace(start)), torch.zeros_like(start)
+    for turn in range(30):
+        pull = logm(whitener @ matrices @ whitener.mT, 1e-9, limit).mean(0)
+        if damped and turn > 0:
+            change = last - pull
+            length = (length * trace(last @ change) / trace(change @ change).clamp_min(1e-37)).clamp(0.1, 1)
+        factor, whitener = factor @ expm(length * pull / 2), expm(-length * pull / 2) @ whitener
+        last = pull
+        if float(pull.abs().max()) < tolerance:
             break
-    return mean
+    return factor @ factor.mT
 
 
 def distance(reference: Tensor, matrices: Tensor) -> Tensor:

@@ -64,9 +64,9 @@ class Recenter(Stage):
 
     def fit(self, covariances: Tensor) -> None:
         """covariances: (blocks, bands, channels, channels), from the calibration stream."""
-        self.calibrated = geometric_mean(
-            shrink(covariances[:, self.skip :], self.shrinkage), self.limit, tolerance=1e-2
-        )
+        shrunk = shrink(covariances[:, self.skip :], self.shrinkage)
+        # At this tolerance the path shows in the result, which a repeat of a saved run must get again.
+        self.calibrated = geometric_mean(shrunk, self.limit, tolerance=1e-2, damped=False)
         self.rank = rank(covariances[:, self.skip], self.silence).median()
         self.reset()
 

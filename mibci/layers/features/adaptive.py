@@ -11,6 +11,7 @@ from mibci.core.errors import MibciError, check_number
 from mibci.layers.base import Features, WindowSpec
 from mibci.layers.features.csp import CCACSP
 from mibci.layers.features.tangent import TangentSpace
+from mibci.layers.folds import all_rows
 from mibci.linalg.spd import upper_triangle
 
 
@@ -47,9 +48,10 @@ class TangentAndCSP(Features):
         return torch.cat([self.weights * self.tangent(x[:, self.n_channels :]), self.csp(x[:, : self.n_channels])], 1)
 
     def fold_features(self, x: Tensor, y: Tensor, train: Tensor, groups: Tensor) -> Iterable[Tensor]:
-        tangent = self.tangent.fold_features(x[:, self.n_channels :], y, train, groups)
+        """The folds share the tangent space, which uses no labels, as they share the re-centring before it."""
+        (tangent,) = self.tangent.fold_features(x[:, self.n_channels :], y, all_rows(y), groups)
         csp = self.csp.fold_features(x[:, : self.n_channels], y, train, groups)
-        return (torch.cat([self.weights * first, second], 1) for first, second in zip(tangent, csp, strict=True))
+        return (torch.cat([self.weights * tangent, own], 1) for own in csp)
 
     def spatial_filters(self) -> Tensor:
         return self.csp.filters
