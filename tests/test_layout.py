@@ -5,6 +5,7 @@ import re
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
+from pathlib import Path
 
 import pytest
 
@@ -28,7 +29,8 @@ def imports_of(part):
 
 
 def test_every_part_has_its_place():
-    parts = {path.stem for path in PACKAGE.iterdir() if not path.name.startswith(("_", "."))}
+    tops = (Path(path.relative_to(PACKAGE).parts[0]) for path in PACKAGE.rglob("*.py"))
+    parts = {top.stem for top in tops if not top.name.startswith("_")}
     assert parts <= set(ORDER) and len(list(imports_of("runs"))) > 50
 
 

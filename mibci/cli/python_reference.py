@@ -28,7 +28,8 @@ def _text(thing: Any) -> str:
 
 def _entry(name: str, thing: Any) -> Iterator[str]:
     yield f"### `{name}`"
-    if inspect.isfunction(thing) or inspect.isfunction(thing.__init__) and thing.__init__.__module__.startswith("mibci"):
+    called = thing.__init__ if inspect.isclass(thing) else thing
+    if getattr(called, "__module__", "").startswith("mibci"):
         yield f"`{_call(name, thing)}`"
     yield _text(thing)
     for method in ("forward", "export", "fit", "pick_channels", "setup", "describe") if inspect.isclass(thing) else ():

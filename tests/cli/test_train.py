@@ -157,4 +157,4 @@ def test_a_run_imports_only_what_it_needs(study):
 def test_a_narrow_console_encoding_does_not_end_the_command(tmp_path):
     environment = {**os.environ, "PYTHONIOENCODING": "cp1252", "MIBCI_CACHE": str(tmp_path / "脑电")}
     result = subprocess.run(command("cache"), capture_output=True, env=environment, timeout=100)
-    assert result.returncode == 0 and b"??" in result.stdout
+    assert result.returncode == 0 and rb"\u8111\u7535" in result.stdout
