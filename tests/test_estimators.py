@@ -77,6 +77,7 @@ def test_the_classifier_wraps_any_model(model, overrides):
     assert cross_val_score(Classifier(model, overrides=overrides), as_epochs(X), NAMES, cv=2).mean() > 0.75
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_inside_a_moabb_evaluation(tmp_path, monkeypatch):
     from moabb.datasets.fake import FakeDataset

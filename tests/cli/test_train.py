@@ -78,6 +78,7 @@ def test_a_renamed_copy_is_not_a_new_block(study, refused, tmp_path):
     assert "a copy of run-1.fif" in refused("train", *on_files(tmp_path / "s"))
 
 
+@pytest.mark.slow
 def test_a_run_prints_one_table_and_no_chatter(study, tmp_path):
     root = shutil.copytree(study, tmp_path / "données d'été, 2" / "sujet é")
     (root / "run-4.fif").rename(root / "run-10 é.fif")
@@ -143,6 +144,7 @@ def test_each_part_imports_only_what_it_may():
     )
 
 
+@pytest.mark.slow
 def test_a_run_imports_only_what_it_needs(study):
     code = "import sys\nfrom mibci.cli.main import main\nmain(sys.argv[1:])\n"
     code += "print(sorted({'hydra', 'torch', 'lightning', 'sklearn', 'matplotlib'} & set(sys.modules)))"

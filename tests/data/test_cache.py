@@ -2,6 +2,8 @@ import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from mibci.cli.main import main
 from mibci.core.cache import cache_folder, entries
 from tests.helpers import loaded, on_files, python
@@ -39,6 +41,7 @@ def test_the_cache_drops_the_least_recently_used(study, tmp_path, monkeypatch, c
     assert [path.name for path in cache_folder().iterdir()] == [".another-runs.npz"]
 
 
+@pytest.mark.slow
 def test_two_runs_write_read_and_drop_the_same_entries_at_once(study, tmp_path, monkeypatch):
     monkeypatch.setenv("MIBCI_CACHE", str(tmp_path / "cache"))
     with ThreadPoolExecutor(2) as pool:

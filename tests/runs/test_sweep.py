@@ -77,6 +77,7 @@ def test_online_labels_cannot_change_a_searchs_winner(study, tmp_path):
     assert all(read_run(tmp_path / "a" / job).conditions == ["calibCV"] for job in "0123")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted({path.stem for path in (ROOT / "conf/sweep").iterdir()} - {"base", "band"}))
 def test_each_ready_search_runs(name, study, tmp_path):
     model = ["model=cnn", "trainer.max_epochs=1"] if name == "network" else ["model=csp"]

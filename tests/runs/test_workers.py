@@ -12,7 +12,8 @@ from mibci.runs import workers
 from tests.helpers import SMALL_COHORT, on_files, probabilities, python, train
 
 
-@pytest.mark.parametrize("method", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["fork", "spawn"])
 @pytest.mark.parametrize("model", [["model=multiview", "cohort=others"], ["model=cnn", "trainer.max_epochs=2"]])
 def test_the_numbers_are_the_same_for_any_count(model, method, monkeypatch):
     words = [*model, *SMALL_COHORT, "simulator.calibration_blocks=1", "evaluation.conditions=[online]"]

@@ -1,10 +1,13 @@
 """Sessions that start from the built-in cohort, or from the day before."""
 
+import pytest
+
 from tests.session.helpers import BRIEF, HEADLESS, VIRTUAL, Recorded, play
 
 COHORT = [*BRIEF, "model=multiview", "cohort=builtin", "task.calibration_blocks=0"]
 
 
+@pytest.mark.slow
 def test_a_person_starts_from_the_cohort_and_the_next_day_from_what_was_learnt(inline):
     first = Recorded(play("s", *COHORT, "adapt=supervised"))
     assert [run["trials"] for run in first.runs if run["feedback"] != "real"] == [0]
@@ -16,6 +19,7 @@ def test_a_person_starts_from_the_cohort_and_the_next_day_from_what_was_learnt(i
     assert f"{round(8 * second.hit_rate())} of 8" in page and "a cohort" in page and "an earlier decoder" in page
 
 
+@pytest.mark.slow
 def test_mirrored_electrodes_are_told_at_the_first_break(spoil):
     def mirror(samples, names, run, seconds):
         pair = [names.index("C3"), names.index("C4")]

@@ -68,6 +68,7 @@ def test_a_files_padding_is_no_pause(tmp_path):
     assert "pauses are used up" in str(person.news) and not (flat[1:] & flat[:-1]).any()
 
 
+@pytest.mark.slow
 def test_a_free_session_on_recordings_says_what_it_is_and_replays(tmp_path, inline):
     study = write_study(tmp_path / "sub-01", "simulator.pause_seconds=6", "simulator.tasks=[left,right]")
     keys = ["task=free", "task.calibration_trials=36", "task.trials=8", "task.rest=[4,5]"]

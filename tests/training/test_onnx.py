@@ -53,17 +53,18 @@ def faults(signal, channel):
         yield name, spoilt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
         ("model=multiview",),
-        pytest.param(("model=multiview", "preprocess.reference=average"), marks=pytest.mark.slow),
-        pytest.param(("model=multiview", "adapt.recenter.prior=0", "adapt.recenter.anchor=0"), marks=pytest.mark.slow),
-        pytest.param(("model=multiview", "adapt.recenter.block=0.2"), marks=pytest.mark.slow),
-        pytest.param(("model=multiview", "adapt=none"), marks=pytest.mark.slow),
-        pytest.param(("model=adaptive",), marks=pytest.mark.slow),
-        pytest.param(("model=tangent",), marks=pytest.mark.slow),
-        pytest.param(("model=tangent", "preprocess.reference=average", "model.shrinkage=0"), marks=pytest.mark.slow),
+        ("model=multiview", "preprocess.reference=average"),
+        ("model=multiview", "adapt.recenter.prior=0", "adapt.recenter.anchor=0"),
+        ("model=multiview", "adapt.recenter.block=0.2"),
+        ("model=multiview", "adapt=none"),
+        ("model=adaptive",),
+        ("model=tangent",),
+        ("model=tangent", "preprocess.reference=average", "model.shrinkage=0"),
     ],
     ids=" ".join,
 )
