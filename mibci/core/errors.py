@@ -14,9 +14,14 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise MibciError(
-            f"This needs {module}, which is not installed. In the mibci checkout, run: pip install '.[{extra}]'"
-        ) from error
+        raise not_installed(module, extra) from error
+
+
+def not_installed(name: str, extra: str) -> MibciError:
+    return MibciError(
+        f"This needs {name}, which is not installed. In the mibci checkout, run: pip install '.[{extra}]'. "
+        "If you have mibci as a wheel, put its file's name in place of the dot."
+    )
 
 
 def check_choice(key: str, value: object, choices: Collection[object]) -> None:

@@ -61,7 +61,8 @@ def check_rate(metadata: dict[str, Any], sfreq: float, where: str) -> None:
     if abs(sfreq / metadata["sfreq"] - 1) > 1e-3:
         raise MibciError(
             f"{where} has a rate of {sfreq:g} Hz, but the decoder expects {metadata['sfreq']:g} Hz. "
-            f"Export one for this rate: mibci export model.ckpt --sfreq {sfreq:g}"
+            "Export one for this rate from the checkpoint beside it, which in a session is model-N.ckpt: "
+            f"mibci export FOLDER/model.ckpt --sfreq {sfreq:g}"
         )
 
 

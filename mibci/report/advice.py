@@ -53,9 +53,7 @@ def verdict_sentences(run: Run) -> list[str]:
         scores = [100 * run.scores("online", "balanced_accuracy")[name] for name in fine]
         evidence = verdicts[fine[0]]["evidence"]
         if len(fine) > 1:
-            evidence = (
-                f"Their decoders keep most of their accuracy online, at {min(scores):.0f} to {max(scores):.0f} %."
-            )
+            evidence = f"Their decoders work online, at {min(scores):.0f} to {max(scores):.0f} %."
         exported = (run.folder / fine[0] / "decoder.pt").exists()
         sentences.append(
             f"{', '.join(fine)}: ok. {evidence} {_next_step(run, fine[0], verdicts[fine[0]]) * exported}".strip()

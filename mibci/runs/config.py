@@ -20,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 import mibci
-from mibci.core.errors import MibciError
+from mibci.core.errors import MibciError, not_installed
 from mibci.core.renamed import with_current_names
 from mibci.core.settings.declare import declared_keys, parse, plain, unknown_key
 from mibci.core.settings.run import Settings
@@ -88,7 +88,7 @@ def explain(error: Exception) -> MibciError:
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         if "launcher" in group or "sweeper" in group:
-            return MibciError(f"{group}={name} is not installed. In the mibci checkout, run: pip install '.[sweep]'")
+            return not_installed(f"{group}={name}", "sweep")
         return MibciError(f"{group}={name} is not known. Choose from: {', '.join(error.options)}.")
     if unknown := re.search(r"Could not override '([^']+)'", text):
         section, node = unknown[1].rpartition(".")[0], getattr(error.__cause__, "parent_node", None)

@@ -169,6 +169,7 @@ def conduct(session: Session, page: bool, say: Callable[[str], None]) -> Path | 
             words = [f"The report could not be written ({error.strerror})."]
         words.append(f"The recording is in {folder.eeg}.")
         words += [f"The report is {report}."] if report else []
+        words += [f"The decoder, for `mibci run`, is {folder.derived / progress.decoder}."] if progress.decoder else []
         if progress.slot is not None:
             words.append(f"To go on at the next block, repeat the command with output_dir={folder.root} resume=true.")
     session.refresh([failure, *words] if failure else words)

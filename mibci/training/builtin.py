@@ -52,9 +52,10 @@ def movement_rows(classes: Sequence[str], movements: Mapping[str, str] | None) -
     """Each class's index in MOVEMENTS."""
     found = [movement_of(name, movements) for name in classes]
     if unknown := [name for name, movement in zip(classes, found, strict=True) if movement is None]:
+        example = next((movement for movement in ("right", "rest", *MOVEMENTS) if movement not in found), "right")
         raise MibciError(
             f"cohort=builtin knows {', '.join(MOVEMENTS)}, and cannot tell which of them {unknown[0]} is. "
-            f"Say so, as in 'data.movements={{{unknown[0]}:right}}', or leave that class or the cohort out."
+            f"Say so, as in 'data.movements={{{unknown[0]}:{example}}}', or leave that class or the cohort out."
         )
     if len(set(found)) < len(found):
         raise MibciError(f"Two of the classes {', '.join(classes)} are the same movement to cohort=builtin.")

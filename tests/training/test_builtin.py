@@ -99,6 +99,7 @@ def test_what_it_cannot_decode_is_refused(study, refused):
     words = ("train", *BUILTIN, *on_files(study))
     assert "lies near C3 or C4" in refused(*words, "data.channels=[Fp1,Fz,O2]")
     assert "data.movements={grasp:right}" in refused(*words, "data.classes={grasp:769,left:770}")
+    assert "data.movements={other:rest}" in refused(*words, "data.classes={other:769,right:770}")
     assert "has no cohort builtin-9" in refused(*words, "cohort=builtin-9")
 
 

@@ -36,7 +36,7 @@ def check_present(path: Path) -> None:
         cure = f"Fetch it with: datalad get {path}" if "annex" in str(path.readlink()) else "Restore what it points to."
         raise MibciError(f"{path.name} is a link whose content is not there. {cure}")
     if not path.is_file():
-        raise MibciError(f"{path} is not a file.")
+        raise MibciError(f"{path} is not a file." if path.exists() else f"{path} does not exist.")
     with path.open("rb") as file:
         start = file.read(200).lstrip().lower()
     if start.startswith(b"version https://git-lfs"):
