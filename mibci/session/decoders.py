@@ -43,10 +43,17 @@ class NamedDecoder:
         if self._at_start is None:
             self._at_start = open_decoder(self.folder / self.name)[0]
             self._at_start.reset(True)
-        source, copy = self._module.learner, self._at_start.learner
-        copy.features, copy.labels = source.features, source.labels
-        copy.head.weight, copy.head.bias = source.head.weight, source.head.bias
+        _hand_on(self._module.learner, self._at_start.learner)
         self._save(self._at_start, f"run-{run}_sample-{sample}")
+
+    def start_session(self) -> None:
+        """Keep what labels have taught it, and re-centre afresh, since the cap sits otherwise on another day."""
+        if not self.metadata.get("saved_state"):
+            return
+        self._module.reset(False)
+        if self.metadata["learns_from_labels"]:
+            _hand_on(open_decoder(self.folder / self.name)[0].learner, self._module.learner)
+        self._save(self._module, "at-start")
 
     def end_block(self, run: int) -> None:
         self._module.reset(True)
@@ -60,3 +67,8 @@ class NamedDecoder:
         name = f"adapted/{Path(self.name).stem.partition('_')[0]}_{when}.pt"
         save_decoder(module, {**self.metadata, "saved_state": True}, self.folder / name)
         self.name = name
+
+
+def _hand_on(learner: Any, other: Any) -> None:
+    other.features, other.labels = learner.features, learner.labels
+    other.head.weight, other.head.bias = learner.head.weight, learner.head.bias

@@ -74,6 +74,8 @@ class Session:
         model = self.decoder.metadata["model"]
         self.progress.trainings.append({"decoder": "decoder-1.pt", "model": model, "runs": [], "basis": "given"})
         self._adopt("decoder-1.pt")
+        self.decoder.start_session()
+        self.progress.decoder = self.decoder.name
         if self.decoder.metadata.get("simulated") and not self.progress.simulated:
             self.journal.note("That decoder was trained on a simulated signal.", warning=True)
 

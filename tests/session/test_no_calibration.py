@@ -2,6 +2,7 @@
 
 import pytest
 
+from mibci.decoding.exported import open_decoder
 from tests.session.helpers import BRIEF, HEADLESS, VIRTUAL, Recorded, play
 
 COHORT = [*BRIEF, "model=multiview", "cohort=builtin", "task.calibration_blocks=0"]
@@ -15,6 +16,10 @@ def test_a_person_starts_from_the_cohort_and_the_next_day_from_what_was_learnt(i
     second = Recorded(play("s", *BRIEF, "session.decoder=last", "report=true"), session="ses-2")
     learnt = first.derived / first.manifest["decoder"]
     assert learnt.parent.name == "adapted" and learnt.read_bytes() == (second.derived / "decoder-1.pt").read_bytes()
+    second.check_decisions()
+    before, after = (open_decoder(path)[0] for path in (learnt, second.derived / "adapted/decoder-1_at-start.pt"))
+    assert before.recenter.n_blocks > after.recenter.n_blocks == 0
+    assert len(after.learner.labels) == 8 and after.learner.head.weight.equal(before.learner.head.weight)
     page = (second.root / "derivatives/mibci/study.html").read_text()
     assert f"{round(8 * second.hit_rate())} of 8" in page and "a cohort" in page and "an earlier decoder" in page
 
