@@ -67,6 +67,14 @@ def test_one_torn_row_or_wild_stamp_is_one_lost_sample(tear):
     assert [marker.sample for marker in recording.markers if marker.text != "0"] == list(SCENE.cues)
 
 
+@pytest.mark.parametrize("at", [0, 100, -1])
+@pytest.mark.parametrize("stamp", ["", "n/a"])
+def test_a_missing_stamp_leaves_the_rate_of_a_short_file(at, stamp):
+    lines = rows()[:250]
+    lines[at] = stamp + lines[at][14:]
+    assert read_recording(table(lines)).sfreq == 250
+
+
 @pytest.mark.parametrize("name", ["GYR X", "Mag1", "MAG_Z", "Acc 2", "mx", "X-axis", "Q0", "EEG ACC_Y", "head gyr 1"])
 def test_motion_sensors_are_told_by_their_short_names(name):
     assert name_meaning(name) == "motion"

@@ -45,7 +45,7 @@ def arrange_table(table: Table, path: Path, options: ReadOptions) -> tuple[Arran
     stamps = None
     if column is not None:
         wild = wild_stamps(column[is_sample].to_numpy(float))
-        stamps = column[is_sample].mask(wild).interpolate(limit_direction="both").to_numpy(float)
+        stamps = _filled(column[is_sample].mask(wild).astype(float))
         data[:, wild] = np.nan
         decisions += [Decision(f"samples with a wild stamp count as lost: {wild.sum()}", "data.sfreq")] * bool(
             wild.any()
@@ -81,6 +81,12 @@ def arrange_table(table: Table, path: Path, options: ReadOptions) -> tuple[Arran
     elif trial := next((name for name in frame if re.match(r"epoch|trial", name, re.IGNORECASE)), None):
         return trial_starts(contents, data, samples[trial].to_numpy(), options), options
     return contents, options
+
+
+def _filled(stamps: pd.Series) -> np.ndarray:
+    """At either end they go on at the usual pace: a repeated stamp would raise the rate of a short file."""
+    ramp = np.arange(len(stamps)) * np.nan_to_num(stamps.diff().dropna().median())
+    return np.asarray(stamps.fillna((stamps - ramp).interpolate(limit_direction="both") + ramp))
 
 
 def _is_openvibe(frame: pd.DataFrame) -> bool:
