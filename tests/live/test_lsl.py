@@ -209,5 +209,7 @@ def test_a_lost_stream_is_reported_gives_no_command_and_is_picked_up_again(train
                 decisions.append(next(stream))
     back = 2500 + runner.amplifier.timeline.n_lost
     assert "was lost" in " ".join(messages) and "is back" in " ".join(messages)
-    assert all(d.withheld == "a gap in the signal" and not d.command for d in decisions if 2550 < d.sample < back + 375)
+    blind = [d for d in decisions if 2500 < d.sample < back + 375]
+    assert not any(d.command for d in blind)
+    assert {d.withheld for d in blind if d.sample > 2500 + 0.15 * 375} == {"a gap in the signal"}  # past the bridge
     assert any(d.command for d in decisions if d.sample > back + 500)

@@ -44,7 +44,8 @@ def check_replay(recorded):
         given = [
             NONE if not name else design.task.classes.index(name) for name in rows.get("command", [""] * len(rows))
         ]
-        readings = dict(zip(rows["sample"], map(Reading, rows.filter(regex="^p_").to_numpy(), given), strict=True))
+        probabilities, evidence = rows.filter(regex="^p_").to_numpy(), rows.get("evidence", [0.0] * len(rows))
+        readings = dict(zip(rows["sample"], map(Reading, probabilities, given, evidence), strict=True))
         trials, markers = replay(design, run, events, readings, recorded.manifest["sfreq"], recorded.raw(at).n_times)
         expected = all_trials[all_trials.run == run["name"]][["target", "outcome", "seconds"]]
         assert [(*trial[:2], round(trial.seconds, 4)) for trial in trials] == list(expected.itertuples(False, None))

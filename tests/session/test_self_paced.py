@@ -9,7 +9,6 @@ from mibci.session.recorded import RecordedParticipant
 from tests.helpers import on_files, read, write_study
 from tests.session.helpers import HEADLESS, Recorded, play
 from tests.session.replaying import check_replay
-from tests.session.test_contract import short
 from tests.session.test_tasks import design_with, online, played
 
 
@@ -83,9 +82,16 @@ def test_a_free_session_on_recordings_says_what_it_is_and_replays(tmp_path, inli
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("task, marker", [("driving", "command_left"), ("menu", "step_left")])
-def test_the_papers_tasks_act_on_the_rules_commands(task, marker, inline):
-    recorded = Recorded(play("s", *short(task, 12), "control=self_paced", "model=multiview"))
+@pytest.mark.parametrize(
+    "keys, marker",
+    [
+        (["task=driving", "task.laps=1"], "command_left"),
+        (["task=menu", "task.selections=3", "task.baseline=0", "task.free_seconds=0"], "step_left"),
+    ],
+)
+def test_the_papers_tasks_act_on_the_rules_commands(keys, marker, inline):
+    plan = ["task.calibration_blocks=1", "task.calibration_trials=24", "task.online_blocks=1"]
+    recorded = Recorded(play("s", *keys, *plan, "control=self_paced", "model=multiview"))
     acted = set(recorded.events(-1).query("trial_type == @marker")["sample"])
     assert acted and acted <= set(recorded.table("decisions").query("command == 'left'")["sample"])
     check_replay(recorded)
