@@ -41,13 +41,16 @@ def roots(matrices: Tensor, dead: float = 1e-10) -> tuple[Tensor, Tensor]:
     return compose(root, vectors), compose(1 / root, vectors)
 
 
-def geometric_mean(matrices: Tensor, limit: float = 100.0, tolerance: float = 1e-4, damped: bool = True) -> Tensor:
+def geometric_mean(
+    matrices: Tensor, limit: float = 100.0, tolerance: float = 1e-4, damped: bool = True, start: Tensor | None = None
+) -> Tensor:
     """The Riemannian mean over the first dimension. With a `limit` (see `logm`), outliers pull with bounded force.
 
     damped: take Barzilai-Borwein steps. Whole ones overshoot among the widely spread covariances of short windows.
     """
-    sizes = trace(matrices)
-    start = (matrices / sizes.clamp_min(1e-37)).mean(0) * sizes.median(0).values
+    if start is None:
+        sizes = trace(matrices)
+        start = (matrices / sizes.clamp_min(1e-37)).mean(0) * sizes.median(0).values
     # A factor of the mean, not its root, so that each pull lies in the frame of the one before.
     factor, whitener = roots(start)
     length, last = torch.ones_like(trace(start)), torch.zeros_like(start)

@@ -39,14 +39,15 @@ class TangentSpace(Features):
 
     def fold_features(self, x: Tensor, y: Tensor, train: Tensor, groups: Tensor) -> Iterable[Tensor]:
         covariances = self._covariances(x)
-        return (_project(covariances, _whitener(covariances[rows])) for rows in train)
+        near = self.whitener.inverse().matrix_power(2) if self.whitener.numel() else None  # only shortens the search
+        return (_project(covariances, _whitener(covariances[rows], near)) for rows in train)
 
     def _covariances(self, x: Tensor) -> Tensor:
         return shrink(covariance(split_rows(x.double(), self.n_bands)), self.shrinkage)
 
 
-def _whitener(covariances: Tensor) -> Tensor:
-    return roots(geometric_mean(covariances))[1]
+def _whitener(covariances: Tensor, start: Tensor | None = None) -> Tensor:
+    return roots(geometric_mean(covariances, start=start))[1]
 
 
 def _project(covariances: Tensor, whitener: Tensor) -> Tensor:
