@@ -9,6 +9,7 @@ from mibci.session.recorded import RecordedParticipant
 from tests.helpers import on_files, read, write_study
 from tests.session.helpers import HEADLESS, Recorded, play
 from tests.session.replaying import check_replay
+from tests.session.test_contract import short
 from tests.session.test_tasks import design_with, online, played
 
 
@@ -94,4 +95,11 @@ def test_the_papers_tasks_act_on_the_rules_commands(keys, marker, inline):
     recorded = Recorded(play("s", *keys, *plan, "control=self_paced", "model=multiview"))
     acted = set(recorded.events(-1).query("trial_type == @marker")["sample"])
     assert acted and acted <= set(recorded.table("decisions").query("command == 'left'")["sample"])
+    check_replay(recorded)
+
+
+@pytest.mark.slow
+def test_a_skilled_person_works_the_menu_by_the_rule(inline):
+    recorded = Recorded(play("s", *short("menu", 12), "control=self_paced", "model=multiview"))
+    assert recorded.hit_rate() > 0.5 and recorded.table("decisions").command.any()
     check_replay(recorded)
