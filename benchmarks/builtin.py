@@ -21,18 +21,18 @@ from peers import PEERS
 from sklearn.metrics import balanced_accuracy_score
 from transfers import SETS, Case, cases
 
-from mibci.core.movements import movement_of
-from mibci.core.scalp import place
+from mibci.cohorts.builtin import builtin_prior
+from mibci.cohorts.members import start_from
+from mibci.config.compose import load_settings
+from mibci.config.recipe import make_recipe
 from mibci.core.settings.run import NEWEST_BUILTIN
 from mibci.data.blocks import Subject, WindowIndex
 from mibci.data.cleaning import fit_cleaning
+from mibci.data.movements import movement_of
+from mibci.data.scalp import place
 from mibci.decoding.pipeline import Pipeline
-from mibci.runs.config import load_settings
-from mibci.runs.recipe import make_recipe
-from mibci.runs.workers import usable_cores
-from mibci.training.builtin import builtin_prior
+from mibci.jobs.workers import usable_cores
 from mibci.training.closed_form import solve
-from mibci.training.cohort import start_from
 from mibci.training.predict import predict
 
 FIXED, LEARNING, CALIBRATED = "no calibration", "no calibration, `adapt=supervised`", "full calibration"

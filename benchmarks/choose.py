@@ -21,17 +21,17 @@ from scipy import stats
 from sklearn.metrics import balanced_accuracy_score
 from transfers import SETS, Case, cases
 
+from mibci.cohorts.builtin import builtin_prior
+from mibci.cohorts.members import start_from
+from mibci.config.compose import load_settings
+from mibci.config.recipe import make_recipe
 from mibci.core.settings.run import NEWEST_BUILTIN, Settings
 from mibci.data.blocks import Block, Subject, WindowIndex
 from mibci.data.cleaning import fit_cleaning
 from mibci.data.windows import cut_windows
 from mibci.decoding.pipeline import Pipeline
+from mibci.jobs.workers import usable_cores
 from mibci.layers.features.multiview import MultiView
-from mibci.runs.config import load_settings
-from mibci.runs.recipe import make_recipe
-from mibci.runs.workers import usable_cores
-from mibci.training.builtin import builtin_prior
-from mibci.training.cohort import start_from
 
 # The first of each family is its default. Decoders in one list share their windows.
 _VIEWS = "delay=0 parts=1 diagonal=1 diagonal=2.5 common=1 head.sharpness=0 head.penalties=[0.1,1,10,100]"

@@ -24,11 +24,11 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
+from mibci.config.compose import conf_folder, load_settings
 from mibci.decoding.exported import hop_stops, open_decoder
-from mibci.runs.config import conf_folder, load_settings
-from mibci.runs.job import run_job
+from mibci.export.onnx import export_onnx
+from mibci.runs.run import run_job
 from mibci.training.checkpoint import load_pipeline
-from mibci.training.onnx import export_onnx
 
 COHORT = ["simulator.subjects=1", "simulator.online_blocks=1", "evaluation.conditions=[online]"]
 RATES = (250, 500)

@@ -23,15 +23,15 @@ from scipy import signal
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import KFold
 
+from mibci.config.compose import load_settings
 from mibci.data.blocks import Subject, by_session
 from mibci.data.hops import Hops, Tally, tally
 from mibci.data.sources.base import open_source
 from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.rules import NONE
 from mibci.evaluation.self_paced import stream_commands
-from mibci.runs.calibrate import prepare_subject
-from mibci.runs.config import load_settings
-from mibci.runs.workers import usable_cores
+from mibci.jobs.workers import usable_cores
+from mibci.runs.subject import prepare_subject
 from mibci.training.self_paced import fit_detector
 
 SETS = ("ds003810", "cnbi", "physionet")

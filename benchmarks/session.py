@@ -44,7 +44,7 @@ def calibrate(root: Path) -> tuple[Path, mne.io.BaseRaw]:
 @contextmanager
 def streaming(raw: mne.io.BaseRaw, wait: Callable[[int, float], None]) -> Iterator[list[str]]:
     """Loops the signal beside a count of the samples, paced by wait(count, start). Yields the source's keys."""
-    from mibci.live import lsl
+    from mibci.sources import lsl_streams as lsl
 
     name, done, signal = uuid.uuid4().hex, threading.Event(), raw.get_data()[:64].T * 1e6
     outlet = lsl.signal_outlet(name, "EEG", RATE, [*raw.ch_names[:64], "counter"], "microvolts", name, "float32")

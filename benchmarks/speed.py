@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import mibci
 from mibci.layers.base import WindowSpec
-from mibci.layers.features.search import SearchedCSP
+from mibci.layers.papers.search import SearchedCSP
 
 
 def make_epochs(n_trials: int = 272, n_channels: int = 64, n_classes: int = 2) -> tuple[np.ndarray, np.ndarray]:

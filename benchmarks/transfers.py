@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from common import real_overrides
 
+from mibci.cohorts.members import recording_hashes
+from mibci.config.compose import load_settings
 from mibci.core.channels import match_channels
 from mibci.data.blocks import CALIBRATION, Block, Subject
 from mibci.data.loading.loader import load_subject
 from mibci.data.shorten import first_trials
 from mibci.data.sources.base import open_source
-from mibci.runs.config import load_settings
-from mibci.training.cohort import recording_hashes
 
 SHORT = 10  # trials of each class
 _FEWEST_TO_REORDER = 32  # trials

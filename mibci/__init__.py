@@ -8,7 +8,7 @@ __all__ = ["MibciError", "cross_validate", "estimators", "layers", "lightning", 
 
 _HOMES = {
     "MibciError": "mibci.core.errors",
-    "cross_validate": "mibci.runs.crossval",
+    "cross_validate": "mibci.estimators.crossval",
     "load": "mibci.training.checkpoint",
     "train": "mibci.cli.api",
 }

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import torch
 
+from mibci.config.compose import load_settings
 from mibci.data.loading.loader import load_subject
 from mibci.data.simulator import Simulator
 from mibci.data.sources.base import open_source
 from mibci.decoding.exported import open_decoder
-from mibci.runs.config import load_settings
-from mibci.runs.job import run_job
+from mibci.runs.run import run_job
 
 ROOT = Path(__file__).parent.parent
 MODELS = sorted(path.stem for path in (ROOT / "conf" / "model").glob("*.yaml"))

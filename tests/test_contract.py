@@ -11,8 +11,8 @@ import torch
 
 import mibci
 from mibci.core.errors import MibciError
+from mibci.export.onnx import export_onnx
 from mibci.training.checkpoint import load_pipeline
-from mibci.training.onnx import export_onnx
 from tests.helpers import (
     CHANNELS,
     MODELS,

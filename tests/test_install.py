@@ -26,7 +26,7 @@ def test_an_installed_copy_trains(source, tmp_path):
     subprocess.run([sys.executable, "-m", "pip", "install", *options, target], check=True)
     empty.mkdir()
     environment = {**os.environ, "PYTHONPATH": f"{site}{os.pathsep}{os.environ['PYTHONPATH']}"}
-    code = "from mibci.runs.config import conf_folder; print(conf_folder())"
+    code = "from mibci.config.compose import conf_folder; print(conf_folder())"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=empty, env=environment, text=True).startswith(
         str(site)
     )

@@ -12,8 +12,8 @@ import pytest
 from tests.helpers import ROOT
 
 ORDER = [
-    *("core", "linalg", "layers", "decoding", "io", "data", "training", "evaluation"),
-    *("runs", "report", "live", "session", "cli", "estimators", "lightning"),
+    *("core", "linalg", "layers", "decoding", "export", "io", "data", "training", "evaluation", "config", "jobs"),
+    *("cohorts", "runs", "sweeps", "report", "sources", "live", "session", "cli", "estimators", "lightning"),
 ]
 PACKAGE = ROOT / "mibci"
 
@@ -37,9 +37,9 @@ def test_every_part_has_its_place():
 @pytest.mark.parametrize("part", ORDER)
 def test_a_part_imports_only_what_it_may(part):
     forbidden = [f"mibci.{later}" for later in ORDER[ORDER.index(part) + 1 :]]
-    if part not in ("runs", "cli"):
+    if part not in ("config", "runs", "sweeps", "cli"):
         forbidden += ["hydra", "omegaconf"]
-    if part not in ("core", "runs", "cli"):
+    if part not in ("core", "config", "cohorts", "runs", "sweeps", "cli", "estimators", "lightning"):
         forbidden.append("mibci.core.settings.run.Settings")  # each part gets only its own section
     if part == "core":
         forbidden.append("torch")

@@ -3,6 +3,6 @@ defaults: [{/model/head@model.head: logistic}, _self_]
 
 model:
   name: csp_ajd
-  _target_: mibci.layers.features.ajd.JointCSP
+  _target_: mibci.layers.papers.ajd.JointCSP
   n_filters: 6  # in all
   shrinkage: 0.05

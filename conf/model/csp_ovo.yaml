@@ -3,7 +3,7 @@ defaults: [{/model/head@model.head: vote_ovo}, _self_]
 
 model:
   name: csp_ovo
-  _target_: mibci.layers.features.search.SearchedCSP
+  _target_: mibci.layers.papers.search.SearchedCSP
   n_filters: 1  # for each class of each pair
   shrinkage: 0.0
   windows: [[0, 1], [0, 0.67], [0.33, 1]]  # shares of data.window

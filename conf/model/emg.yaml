@@ -3,7 +3,7 @@ defaults: [{/model/head@model.head: lda}, _self_]
 
 model:
   name: emg
-  _target_: mibci.layers.features.spectral.BandPower
+  _target_: mibci.layers.papers.spectral.BandPower
 data:
   channels: emg
   window: [1.9, 2.1]

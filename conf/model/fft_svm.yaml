@@ -3,7 +3,7 @@ defaults: [{/model/head@model.head: svm_search}, _self_]
 
 model:
   name: fft_svm
-  _target_: mibci.layers.features.spectral.FourierCoefficients
+  _target_: mibci.layers.papers.spectral.FourierCoefficients
   fmax: 5
 data:
   window: [0, 0.85]

@@ -4,7 +4,7 @@ defaults: [{/model/head@model.head: lda}, _self_]
 
 model:
   name: psd_select
-  _target_: mibci.layers.features.spectral.SelectedSpectrum
+  _target_: mibci.layers.papers.spectral.SelectedSpectrum
   n_features: 20
   fmin: 4
   fmax: 30

@@ -3,7 +3,7 @@ defaults: [{/model/head@model.head: lda}, _self_]
 
 model:
   name: welch
-  _target_: mibci.layers.features.spectral.Welch
+  _target_: mibci.layers.papers.spectral.Welch
   fmin: 4
   fmax: 30
 preprocess:

@@ -11,5 +11,5 @@ hydra:
     n_trials: 20
     n_jobs: 2  # settings proposed at a time; it shapes the search, so it does not follow the launcher
     sampler:
-      _target_: mibci.runs.sampler.FreshTPE
+      _target_: mibci.sweeps.sampler.FreshTPE
       seed: 0

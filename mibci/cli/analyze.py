@@ -6,6 +6,7 @@ from dataclasses import replace
 import mne
 
 from mibci.cli.terminal import progress_bar, say, warn
+from mibci.config.compose import load_settings, repeat_settings
 from mibci.core.errors import MibciError
 from mibci.data.loading.loader import load_subject
 from mibci.data.sources.base import open_source
@@ -13,7 +14,6 @@ from mibci.data.trials import TrialRules
 from mibci.report.page import Section, write_page
 from mibci.report.physiology import Physiology
 from mibci.report.style import house_style
-from mibci.runs.config import load_settings, repeat_settings
 from mibci.runs.folder import choose_folder
 
 

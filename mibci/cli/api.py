@@ -4,15 +4,15 @@ from typing import Any
 
 import pandas as pd
 
+from mibci.config.arguments import read_words, split_words
 from mibci.core.errors import MibciError
 from mibci.evaluation.tables import read_table
 from mibci.report import tables
 from mibci.report.advice import verdict_sentences
 from mibci.report.page import summary_html, write_report
 from mibci.runs.folder import Run, choose_folder
-from mibci.runs.job import run_job
-from mibci.runs.sweep import rank_search, run_sweep
-from mibci.runs.words import read_words, split_words
+from mibci.runs.run import run_job
+from mibci.sweeps.sweep import rank_search, run_sweep
 
 
 class TrainedRun:

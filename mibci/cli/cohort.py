@@ -3,9 +3,9 @@
 from argparse import Namespace
 
 from mibci.cli.terminal import progress_bar, say, warn
+from mibci.config.compose import load_settings
 from mibci.core.errors import MibciError
 from mibci.core.storage import refuse_to_overwrite
-from mibci.runs.config import load_settings
 
 
 def cohort(arguments: Namespace) -> int:
@@ -13,9 +13,9 @@ def cohort(arguments: Namespace) -> int:
     if arguments.output is None:
         raise MibciError("Name the cohort's file, as in -o lab.cohort.")
     refuse_to_overwrite(arguments.output, arguments.force)
+    from mibci.cohorts.members import save_cohort
     from mibci.data.sources.base import open_source
-    from mibci.runs.job import learn_cohort
-    from mibci.training.cohort import save_cohort
+    from mibci.runs.run import learn_cohort
 
     source = open_source(settings.data, settings.simulator)
     with progress_bar() as progress:

@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from mibci.core.errors import MibciError, check_number
 from mibci.core.storage import refuse_to_overwrite
+from mibci.export.torchscript import export_torchscript
 from mibci.training.checkpoint import load_pipeline
-from mibci.training.export import export_torchscript
 
 
 def export(arguments: Namespace) -> None:
@@ -28,7 +28,7 @@ def export(arguments: Namespace) -> None:
         raise MibciError(f"{path} is the checkpoint itself. Choose another name for -o.")
     refuse_to_overwrite(path, arguments.force)
     if onnx:
-        from mibci.training.onnx import export_onnx
+        from mibci.export.onnx import export_onnx
 
         export_onnx(pipeline, path, arguments.sfreq)
     else:

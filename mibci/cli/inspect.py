@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mibci.cli.proposal import Seen, propose, propose_for_trials
 from mibci.cli.reading import read_options
 from mibci.cli.terminal import say, warn
-from mibci.cli.trial_names import find_layout
 from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError
 from mibci.core.settings.data import ReadOptions
+from mibci.data.proposal.command import Seen, propose, propose_for_trials
+from mibci.data.proposal.trial_names import find_layout
 from mibci.decoding.quality import UNITS, band_amplitude
 from mibci.io.formats.bci2000 import is_bci2000
 from mibci.io.meaning.cues import list_markers

@@ -28,8 +28,9 @@ from mibci.decoding.exported import check_rate, open_decoder, save_decoder
 from mibci.decoding.rules import NONE, Policy
 from mibci.live.control import CATCHING_UP, FILLING, Controller, Decision
 from mibci.live.outputs import Output, open_output
+from mibci.live.prompter import Prompter
 from mibci.live.runner import LiveRunner
-from mibci.session.sources import Prompter, open_amplifier
+from mibci.sources.open import open_amplifier
 
 Tell = Callable[[str], None]
 _BUDGET = "control.false_per_minute="
@@ -40,7 +41,7 @@ def _keys(arguments: Namespace, metadata: Mapping[str, Any]) -> tuple[SourceKeys
     source: SourceKeys = LslSource()
     output = OutputKeys()
     if words := [word for word in arguments.overrides if not word.startswith(_BUDGET)]:
-        from mibci.runs.session import load_run_keys  # and with it Hydra, which is not needed otherwise
+        from mibci.runs.session_config import load_run_keys  # and with it Hydra, which is not needed otherwise
 
         source, output = load_run_keys(words, metadata["sfreq"])
     for flag, key in _FLAGS.items():
@@ -89,7 +90,8 @@ def _connect(
     controller.chain.picks = match_channels(metadata["channels"], [c.name for c in amplifier.channels], where)
     cue_inlet = None
     if isinstance(source, LslSource) or (find_spec("pylsl") and not amplifier.simulated):
-        from mibci.live import lsl, streams
+        from mibci.live import streams
+        from mibci.sources import lsl_streams as lsl
 
         cue_inlet = streams.CueInlet(arguments.markers, controller.cues, tell)
         cue_inlet.connect(lsl.look_around())  # before the signal is read, so that no cue is missed

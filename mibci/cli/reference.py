@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from mibci.config.compose import conf_folder, flatten, load_settings
 from mibci.core.imports import find_class
 from mibci.core.settings.declare import allowed, declared_keys, plain
 from mibci.core.settings.run import Settings
@@ -19,7 +20,6 @@ from mibci.core.settings.session import (
     SessionKeys,
     VirtualSource,
 )
-from mibci.runs.config import conf_folder, flatten, load_settings
 
 _INTRODUCTION = """\
 # Configuration

@@ -14,7 +14,7 @@ import yaml
 from mibci.cli.console import Printer
 from mibci.core.errors import MibciError
 from mibci.core.settings.declare import plain
-from mibci.runs.session import load_session
+from mibci.runs.session_config import load_session
 from mibci.session.tasks import load_design
 
 _OPENINGS = {"virtual": "The participant is simulated.", "recorded": "The participant is a recording."}

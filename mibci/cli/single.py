@@ -11,7 +11,7 @@ from mibci.runs.read_ahead import reading_ahead
 
 def train_and_show(settings: Settings, folder: Path) -> int:
     with resumable(folder), reading_ahead(settings, folder) as source, progress_bar() as progress:
-        from mibci.runs.job import run_job
+        from mibci.runs.run import run_job
 
         run = run_job(settings, folder, progress, source())
     show_run(run)

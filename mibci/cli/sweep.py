@@ -9,7 +9,7 @@ from mibci.cli.terminal import say, show_table, warn
 from mibci.report.tables import percent
 from mibci.runs.comparison import failed_jobs, merge_subjects
 from mibci.runs.folder import UNFINISHED_FILE
-from mibci.runs.sweep import rank_search, run_sweep
+from mibci.sweeps.sweep import rank_search, run_sweep
 
 _SHOWN = 10
 

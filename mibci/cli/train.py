@@ -18,7 +18,7 @@ def train(arguments: Namespace) -> int:
         return sweep(overrides, config_dir)
     import yaml
 
-    from mibci.runs.config import as_config, load_settings, repeat_settings
+    from mibci.config.compose import as_config, load_settings, repeat_settings
 
     settings = repeat_settings(repeat, overrides, config_dir) if repeat else load_settings(overrides, config_dir)
     if arguments.cfg:

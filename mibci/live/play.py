@@ -10,7 +10,7 @@ from mibci.core.errors import MibciError
 from mibci.io.meaning.cues import likeliest_markers
 from mibci.io.recording import Recording
 from mibci.io.timing import PAUSED
-from mibci.live import lsl
+from mibci.sources import lsl_streams as lsl
 
 _CHUNK_SECONDS = 0.04
 _DRAIN_SECONDS = 1.0  # a listener loses what it has not read when the stream closes

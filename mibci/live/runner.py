@@ -8,12 +8,12 @@ import numpy as np
 
 from mibci.core.channels import canonical, guess_type
 from mibci.io.contents import Channel, Stream
-from mibci.live.amplifiers.base import Amplifier, Hardware, SignalLost
-from mibci.live.arrivals import OTHER_ORIGIN_SECONDS
 from mibci.live.chain import Step
 from mibci.live.control import Controller, Decision
 from mibci.live.cues import CueReferee, MarkerReader
 from mibci.live.outputs.base import STALE_SECONDS
+from mibci.sources.arrivals import OTHER_ORIGIN_SECONDS
+from mibci.sources.base import Amplifier, Hardware, SignalLost
 
 
 class LiveRunner:

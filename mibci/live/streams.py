@@ -11,9 +11,9 @@ import numpy as np
 from mibci.io.contents import Stream
 from mibci.io.meaning.streams import OWN_SOURCE, stream_standing
 from mibci.io.recording import Standing
-from mibci.live import lsl
 from mibci.live.control import Decision
 from mibci.live.cues import CueTracker, MarkerReader
+from mibci.sources import lsl_streams as lsl
 
 
 class CueInlet:

@@ -11,6 +11,7 @@ import jinja2
 
 import mibci
 from mibci.core.storage import atomic, write_text
+from mibci.jobs.workers import count_workers, in_workers, start_method
 from mibci.report import results, scalp, self_paced, tables
 from mibci.report.advice import verdict_sentences
 from mibci.report.learning import learning_curves
@@ -18,7 +19,6 @@ from mibci.report.style import Plot, house_style
 from mibci.report.tables import Table
 from mibci.runs.comparison import Comparison
 from mibci.runs.folder import Run
-from mibci.runs.workers import count_workers, in_workers, start_method
 
 
 class Section(NamedTuple):

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from mibci.core.channels import canonical, has_channel, match_channels
 from mibci.data.blocks import Block, Subject
-from mibci.layers.features.pca import principal_axes
 from mibci.layers.filters.streaming import Band, butterworth_bank
+from mibci.layers.papers.pca import principal_axes
 from mibci.report.scalp import standard_positions
 from mibci.report.style import Plot, colour, label_axes, legend_above, panels, short
 

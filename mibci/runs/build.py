@@ -6,11 +6,11 @@ from typing import Any
 import mne
 import torch
 
+from mibci.config.arguments import read_words, split_words
 from mibci.core.errors import MibciError
-from mibci.runs.calibrate import check_settings, prepare_subject
-from mibci.runs.job import open_cohort
 from mibci.runs.lightning import assemble
-from mibci.runs.words import read_words, split_words
+from mibci.runs.run import open_cohort
+from mibci.runs.subject import check_settings, prepare_subject
 from mibci.training.datamodule import TransferDataModule
 from mibci.training.device import uses_lightning
 from mibci.training.module import DecoderModule

@@ -10,11 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mibci.core.errors import MibciError
-from mibci.core.settings.run import Settings
-from mibci.core.storage import check_version, natural_key, write_csv, write_json, write_text
-from mibci.evaluation.tables import prediction_columns, result_columns, subject_rows
-from mibci.runs.config import (
+from mibci.config.compose import (
     RUN_FORMAT,
     as_config,
     differing_keys,
@@ -24,6 +20,10 @@ from mibci.runs.config import (
     from_config,
     read_config,
 )
+from mibci.core.errors import MibciError
+from mibci.core.settings.run import Settings
+from mibci.core.storage import check_version, natural_key, write_csv, write_json, write_text
+from mibci.evaluation.tables import prediction_columns, result_columns, subject_rows
 
 ERROR_FILE = "error.txt"  # all that a sweep's job leaves when it fails whole
 RESULT_FILE = "result.json"  # written last, so it also marks a subject as finished

@@ -15,8 +15,8 @@ from mibci.core.processes import tie_to_parent
 from mibci.core.settings.run import Settings
 from mibci.data.sources.base import CALIBRATION, Run, Source, open_source
 from mibci.io.recording import Recording
+from mibci.jobs.workers import count_workers, start_method
 from mibci.runs.folder import RESULT_FILE
-from mibci.runs.workers import count_workers, start_method
 
 _MOST_BYTES = 2**28
 _HEADER = struct.Struct("qqq")  # the length of the subject's name, the run's number, the length of the recording

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from mibci.live.amplifiers.base import Amplifier
 from mibci.live.chain import Chain, Step
 from mibci.live.guard import GAP, Expected, Guard
 from mibci.live.outputs.base import STALE_SECONDS, Output
@@ -17,6 +16,7 @@ from mibci.session.journal import Journal
 from mibci.session.plan import RunRecord
 from mibci.session.recorder import Recorder
 from mibci.session.tasks.base import Task, View
+from mibci.sources.base import Amplifier
 
 ABORT = "abort"
 _PATIENCE_SECONDS = 8.0  # for a bad signal, where no operator can mend it

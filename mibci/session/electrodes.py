@@ -9,7 +9,7 @@ from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError
 from mibci.core.settings.declare import Names, as_tuple
 from mibci.decoding.quality import band_amplitude, typical_amplitude
-from mibci.live.amplifiers.base import Channel
+from mibci.sources.base import Channel
 
 DEAD = ("flat", "saturated")
 _SECONDS = 2.0

@@ -23,10 +23,10 @@ from mibci.session.folder import SessionFolder
 from mibci.session.journal import Journal
 from mibci.session.plan import Progress, plan_entry
 from mibci.session.report import REPORT, report_session
-from mibci.session.sources import open_amplifier
 from mibci.session.study import report_study, sessions_of
 from mibci.session.tasks.base import REST, Block, Design
 from mibci.session.training import Teacher, Trainer
+from mibci.sources.open import open_amplifier
 
 _LABELS = {"virtual": "simulated", "recorded": "recorded"}
 

@@ -10,8 +10,8 @@ import numpy as np
 
 import mibci
 from mibci.core.storage import write_text
-from mibci.live.amplifiers.base import Amplifier
 from mibci.session.appending import GrowingFile
+from mibci.sources.base import Amplifier
 
 _EVENT_COLUMNS = "onset\tduration\ttrial_type\tsample\n"
 _BIDS_TYPES = {"eeg": "EEG", "eog": "EOG", "emg": "EMG", "ecg": "ECG", "stim": "TRIG"}

@@ -16,11 +16,11 @@ from mibci.core.settings.evaluation import Condition
 from mibci.data.blocks import Block
 from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.rules import decide
+from mibci.export.torchscript import export_torchscript
 from mibci.training.checkpoint import checkpoint_header, read_checkpoint, rebuild_pipeline
 from mibci.training.closed_form import ClosedForm, make_method
 from mibci.training.datamodule import TransferDataModule
 from mibci.training.device import check_device, check_precision
-from mibci.training.export import export_torchscript
 from mibci.training.gradient import GradientTraining
 from mibci.training.predict import predict_session
 from mibci.training.self_paced import fit_detector

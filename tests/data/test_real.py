@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from mibci.cli.main import main
+from mibci.config.compose import load_settings
 from mibci.data.sources.public import Moabb
-from mibci.runs.config import load_settings
 from tests.helpers import loaded, on_files, predictions, probabilities, read, train
 
 ONLINE = "evaluation.conditions=[online]"

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from mibci.decoding.exported import open_decoder, save_decoder
+from mibci.export.torchscript import compile_decoder, describe
 from mibci.training.checkpoint import load_pipeline
-from mibci.training.export import compile_decoder, describe
 from tests.helpers import decoder_path
 
 

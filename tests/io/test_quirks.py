@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from edfio import Edf, EdfSignal
 
+from mibci.config.compose import load_settings
 from mibci.core.errors import MibciError
 from mibci.core.settings.data import ReadOptions
 from mibci.io.read import read_recording
 from mibci.io.units import settle_unit
-from mibci.runs.config import load_settings
 from tests.data.quick import loaded
 from tests.helpers import CHANNELS, copy_study, on_files, read
 from tests.io import formats

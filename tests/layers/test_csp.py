@@ -8,8 +8,8 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 import mibci
 from mibci.layers import CCACSP, CSP, CSSP, LDA
 from mibci.layers.features import cssp
-from mibci.layers.features.ajd import JointCSP
 from mibci.layers.folds import sibling_folds
+from mibci.layers.papers.ajd import JointCSP
 from tests.helpers import epochs
 
 LAYERS = pytest.mark.parametrize("kind", [CSP, CCACSP, CSSP])

@@ -9,11 +9,11 @@ from mibci.core.errors import MibciError
 from mibci.layers.base import WindowSpec
 from mibci.layers.build import build
 from mibci.layers.features.fbcsp import FilterBankCSP, mutual_information
-from mibci.layers.features.pca import WindowPCA
-from mibci.layers.features.search import SearchedCSP
-from mibci.layers.features.spectral import BandPower, FourierCoefficients, Welch
 from mibci.layers.features.tangent import TangentSpace
 from mibci.layers.networks.convolutional import EEGNet, ShallowConvNet, SixLayerCNN, _SharedTemporal
+from mibci.layers.papers.pca import WindowPCA
+from mibci.layers.papers.search import SearchedCSP
+from mibci.layers.papers.spectral import BandPower, FourierCoefficients, Welch
 from tests.helpers import epochs
 
 

@@ -10,8 +10,8 @@ from mibci.layers import LDA
 from mibci.layers.adaptation.supervised import Supervised
 from mibci.layers.base import WindowSpec
 from mibci.layers.heads.logistic import LogisticRegression
-from mibci.layers.heads.scikit import MLP, SVM, RandomForest
-from mibci.layers.heads.voting import PairwiseVote
+from mibci.layers.papers.scikit import MLP, SVM, RandomForest
+from mibci.layers.papers.voting import PairwiseVote
 
 CLASSES = ("left", "right", "feet")
 PAIRS = {

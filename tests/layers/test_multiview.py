@@ -8,8 +8,8 @@ from sklearn.linear_model import Ridge
 from mibci.layers.base import WindowSpec
 from mibci.layers.features.csp import CCACSP
 from mibci.layers.features.multiview import MultiView
-from mibci.layers.features.spectral import SelectedSpectrum
 from mibci.layers.heads.ridge import RidgeViews
+from mibci.layers.papers.spectral import SelectedSpectrum
 from mibci.linalg.ridge import ridge_path
 from tests.helpers import epochs
 

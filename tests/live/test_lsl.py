@@ -21,12 +21,12 @@ from mibci.decoding.rules import Policy
 from mibci.io.read import read_recording
 from mibci.io.recording import Span
 from mibci.io.timing import PAUSED
-from mibci.live import lsl
-from mibci.live.amplifiers.lsl import LslAmplifier
 from mibci.live.control import Controller
 from mibci.live.play import play_recording
 from mibci.live.runner import LiveRunner
 from mibci.live.streams import CueInlet
+from mibci.sources import lsl_streams as lsl
+from mibci.sources.lsl import LslAmplifier
 from tests.helpers import CHANNELS, command, decoder_path, exported, read, save, train
 
 

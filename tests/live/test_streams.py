@@ -10,13 +10,13 @@ from mibci.core.settings.session import LslSource
 from mibci.decoding.rules import Policy
 from mibci.io.contents import Channel, Stream
 from mibci.io.timeline import Batch
-from mibci.live import lsl
-from mibci.live.amplifiers import base
-from mibci.live.amplifiers.lsl import LslAmplifier
 from mibci.live.control import Controller
 from mibci.live.cues import CueReferee, CueTracker, MarkerReader
 from mibci.live.runner import LiveRunner
 from mibci.live.streams import CueInlet
+from mibci.sources import base
+from mibci.sources import lsl_streams as lsl
+from mibci.sources.lsl import LslAmplifier
 from tests.io.scenes import Scene
 
 S, NOW = Scene.make(rate=100), 7000.0

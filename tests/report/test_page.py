@@ -7,10 +7,10 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from mibci.cli.main import main
+from mibci.config.compose import load_settings
 from mibci.report.page import write_report
 from mibci.report.scalp import placement_warnings, standard_positions
-from mibci.runs.config import load_settings
-from mibci.runs.job import run_job
+from mibci.runs.run import run_job
 from tests.helpers import copy_study, on_files, train
 
 NASTY = "<img src=x onerror=alert(1)>$\\frac$"

@@ -5,8 +5,8 @@ import pytest
 
 from mibci.cli.main import main
 from mibci.cli.reference import reference_page
+from mibci.config.compose import as_config, from_config, load_settings
 from mibci.core.errors import MibciError
-from mibci.runs.config import as_config, from_config, load_settings
 from tests.helpers import ROOT
 
 

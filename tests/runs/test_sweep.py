@@ -133,7 +133,7 @@ def test_a_small_space_is_searched_whole_and_no_setting_twice(study, tmp_path):
 def test_the_sampler_exhausts_a_space_of_several_keys():
     import optuna
 
-    from mibci.runs.sampler import FreshTPE
+    from mibci.sweeps.sampler import FreshTPE
 
     study = optuna.create_study(sampler=FreshTPE(seed=0))
     for _ in range(12):

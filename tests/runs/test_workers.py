@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mibci.io.read import read_recording
-from mibci.runs import workers
+from mibci.jobs import workers
 from tests.helpers import SMALL_COHORT, on_files, probabilities, python, train
 
 
@@ -56,7 +56,7 @@ def test_auto_follows_affinity_cgroups_slurm_and_memory(files, environment, expe
 READ_AHEAD = """
 import multiprocessing, pickle, sys
 from pathlib import Path
-from mibci.runs.config import load_settings
+from mibci.config.compose import load_settings
 from mibci.runs.read_ahead import reading_ahead
 
 with reading_ahead(load_settings(sys.argv[1:]), Path("out")) as finish:

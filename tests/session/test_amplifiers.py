@@ -10,7 +10,7 @@ import pytest
 from mibci.core.channels import canonical
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import BrainFlowSource
-from mibci.live.amplifiers import brainflow
+from mibci.sources import brainflow
 from tests.helpers import read, save
 from tests.session.helpers import BRIEF, HEADLESS, VIRTUAL, Recorded, play, started, until
 

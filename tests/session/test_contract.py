@@ -10,7 +10,7 @@ from mibci.cli.main import main
 from mibci.decoding.exported import Reading
 from mibci.decoding.rules import NONE
 from mibci.evaluation.metrics import chance_limit
-from mibci.runs.session import load_session
+from mibci.runs.session_config import load_session
 from mibci.session.director import Director
 from mibci.session.report import read_markers
 from mibci.session.tasks import load_design

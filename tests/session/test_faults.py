@@ -14,11 +14,11 @@ import pytest
 from mibci.cli.main import main
 from mibci.data.sources.session import read_manifest
 from mibci.decoding.exported import open_decoder
-from mibci.live.amplifiers.base import Channel
 from mibci.live.outputs.base import Output
 from mibci.session.appending import GrowingFile
 from mibci.session.electrodes import ElectrodeMonitor
 from mibci.session.folder import SessionFolder
+from mibci.sources.base import Channel
 from tests.session.helpers import BRIEF, HEADLESS, VIRTUAL, Recorded, play, until
 from tests.session.replaying import check_replay
 

@@ -2,8 +2,9 @@
 
 import pytest
 
-from mibci.live import lsl, streams
+from mibci.live import streams
 from mibci.live.outputs.base import Output
+from mibci.sources import lsl_streams as lsl
 from tests.session.helpers import BRIEF, Recorded, play
 from tests.session.replaying import check_replay
 

@@ -18,8 +18,8 @@ from pythonosc.osc_message import OscMessage
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import OutputKeys
-from mibci.live import lsl
 from mibci.live.outputs import open_output
+from mibci.sources import lsl_streams as lsl
 from tests.helpers import decoder_path, read, save
 from tests.session.helpers import BRIEF, HEADLESS, VIRTUAL, Recorded, play, started, until
 

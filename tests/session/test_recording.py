@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from mibci.cli.main import main
-from mibci.runs.session import load_session
+from mibci.runs.session_config import load_session
 from mibci.session.plan import Progress
 from mibci.session.report import report_session
 from mibci.session.tasks import load_design

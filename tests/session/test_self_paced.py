@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from mibci.cli.main import main
-from mibci.runs.session import load_session
-from mibci.session.recorded import RecordedParticipant
+from mibci.runs.session_config import load_session
+from mibci.sources.recorded import RecordedParticipant
 from tests.helpers import on_files, read, write_study
 from tests.session.helpers import HEADLESS, Recorded, play
 from tests.session.replaying import check_replay

@@ -10,7 +10,7 @@ from mibci.cli.main import main
 from mibci.core.errors import MibciError
 from mibci.decoding.exported import Reading
 from mibci.decoding.rules import NONE, accumulate, bars
-from mibci.runs.session import load_session
+from mibci.runs.session_config import load_session
 from mibci.session.director import Director
 from mibci.session.tasks import load_design, road
 from mibci.session.tasks.base import Block

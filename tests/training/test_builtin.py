@@ -6,9 +6,9 @@ import torch
 
 import mibci
 from mibci.cli.main import main
-from mibci.core.movements import movement_of
-from mibci.core.scalp import uncovered_hand_areas
-from mibci.training.builtin import read_builtin
+from mibci.cohorts.builtin import read_builtin
+from mibci.data.movements import movement_of
+from mibci.data.scalp import uncovered_hand_areas
 from mibci.training.checkpoint import load_pipeline
 from tests.helpers import (
     ROOT,

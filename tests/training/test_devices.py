@@ -9,14 +9,14 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
+from mibci.config.compose import load_settings
+from mibci.config.recipe import make_recipe
 from mibci.data.cleaning import fit_cleaning
 from mibci.decoding.pipeline import Pipeline
 from mibci.evaluation.protocols import Protocols
 from mibci.evaluation.transfer import evaluate
-from mibci.runs.config import load_settings
-from mibci.runs.recipe import make_recipe
+from mibci.export.torchscript import compile_decoder
 from mibci.training.closed_form import make_method
-from mibci.training.export import compile_decoder
 from tests.helpers import MODELS, loaded, on_files
 from tests.test_contract import QUICK
 

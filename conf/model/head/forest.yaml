@@ -1,3 +1,3 @@
-_target_: mibci.layers.heads.scikit.RandomForest
+_target_: mibci.layers.papers.scikit.RandomForest
 n_trees: 100
 max_depth: 12

@@ -1,2 +1,2 @@
-_target_: mibci.layers.heads.voting.PairwiseVote
+_target_: mibci.layers.papers.voting.PairwiseVote
 own_features: false

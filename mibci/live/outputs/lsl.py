@@ -3,8 +3,8 @@
 import uuid
 
 from mibci.core.settings.session import OutputKeys
-from mibci.live import lsl
 from mibci.live.outputs.base import Beating
+from mibci.sources import lsl_streams as lsl
 
 
 class LslOutput(Beating):

@@ -1,0 +1,67 @@
+"""Rebuilds the cohort that comes with mibci: python -m mibci.cohorts.rebuild MNE_DATA_FOLDER FILE
+
+MNE downloads the runs that the folder lacks.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from mibci.cohorts.builtin import BUILTIN_FORMAT, Builtin
+from mibci.cohorts.members import recording_hashes, view_settings
+from mibci.config.compose import load_settings
+from mibci.config.recipe import make_recipe
+from mibci.data.blocks import WindowIndex
+from mibci.data.cleaning import fit_cleaning
+from mibci.data.loading.loader import load_subject
+from mibci.data.movements import MOVEMENTS
+from mibci.data.sources.base import open_source
+from mibci.data.windows import cut_windows
+from mibci.decoding.pipeline import Pipeline
+
+PEOPLE = [f"S{number:03d}" for number in range(6, 18)]
+_TASKS = (
+    ["data.calibration=[4,8,12]", "data.classes={left:T1,right:T2,rest:T0}"],
+    ["data.calibration=[6,10,14]", "data.classes={hands:T1,feet:T2,rest:T0}"],
+)
+_CREDIT = (
+    "Contains information from the EEG Motor Movement/Imagery Dataset (Schalk, McFarland, Hinterberger, Birbaumer and "
+    "Wolpaw 2004; PhysioNet, doi:10.13026/C28G6P), which is made available under the ODC Attribution License 1.0."
+)
+
+
+@torch.no_grad()
+def build(root: str) -> Builtin:
+    means, recordings = [], []
+    for person in PEOPLE:
+        features, names, hashes = [], [], []
+        for words in _TASKS:
+            settings = load_settings(
+                ["model=multiview", "data=physionet", f"data.root={root}", "data.online=[]", *words]
+            )
+            subject = load_subject(
+                open_source(settings.data, settings.simulator), person, settings.preprocess, False, True
+            )
+            pipeline = Pipeline(make_recipe(settings, subject))  # which keeps the motor strip alone
+            fit_cleaning(pipeline, subject)
+            features.append(pipeline.model.extract(cut_windows(pipeline, subject.calibration)))
+            names += [subject.classes[label] for label in WindowIndex.of(subject.calibration).labels]
+            hashes += recording_hashes(subject.calibration)
+        trials = torch.cat(features)
+        means.append(torch.stack([trials[torch.from_numpy(np.equal(names, name))].mean(0) for name in MOVEMENTS]))
+        recordings.append(hashes)
+    return Builtin(
+        format_version=BUILTIN_FORMAT,
+        credit=_CREDIT,
+        channels=list(pipeline.spec.ch_names),
+        views=view_settings(pipeline),
+        means=torch.stack(means).half(),
+        recordings=recordings,
+    )
+
+
+if __name__ == "__main__":
+    with Path(sys.argv[2]).open("wb") as file:
+        torch.save(build(sys.argv[1]), file)

@@ -1,0 +1,1 @@
+"""The `mibci train` command that `mibci inspect` proposes for a set of recordings."""

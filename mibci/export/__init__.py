@@ -1,0 +1,1 @@
+"""Writing a fitted pipeline as a TorchScript or ONNX decoder. It needs no Lightning."""

@@ -1,0 +1,1 @@
+"""Many runs through the sweepers and launchers of Hydra."""
