@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import mne
 
-from mibci.cli.terminal import progress_bar, say, warn
+from mibci.cli.terminal import print_lines, progress_bar, warn
 from mibci.config.compose import load_settings, repeat_settings
 from mibci.core.errors import MibciError
 from mibci.data.loading.loader import load_subject
@@ -50,4 +50,4 @@ def analyze(arguments: Namespace) -> None:
         sections = [Section("Physiology", plots=plots), Section("The data", notes=list(dict.fromkeys(notes)))]
         path = write_page(folder / "analysis.html", "Calibration beside online", answer, warnings, sections)
     warn([*warnings, *dict.fromkeys(notes), *(plot.caption for plot in plots if plot.figure is None)])
-    say(f"Wrote {path}")
+    print_lines(f"Wrote {path}")

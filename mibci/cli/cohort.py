@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from mibci.cli.terminal import progress_bar, say, warn
+from mibci.cli.terminal import print_lines, progress_bar, warn
 from mibci.config.compose import load_settings
 from mibci.core.errors import MibciError
 from mibci.core.storage import refuse_to_overwrite
@@ -24,7 +24,7 @@ def cohort(arguments: Namespace) -> int:
     save_cohort(members, arguments.output)
     warn([f"{name} is left out: {why}" for name, why in learnt.items() if isinstance(why, str)])
     warn(["These data are simulated."] * source.simulated)
-    say(
+    print_lines(
         f"Wrote {arguments.output}: the calibration of {len(members)} subject{'s' * (len(members) > 1)}, with the "
         f"classes {', '.join(members[0].classes)}. Use it with: mibci train model=multiview cohort={arguments.output}"
     )

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from mibci.cli.terminal import say, show_table, warn
+from mibci.cli.terminal import print_lines, show_table, warn
 from mibci.core.errors import MibciError
 from mibci.core.storage import write_csv
 from mibci.report import tables
@@ -22,15 +22,17 @@ def show_comparison(
     runs: list[Run], failed: list[str], condition: str | None, folder: Path | None, report: bool
 ) -> None:
     comparison = Comparison.of(runs, condition)
-    say("", f"Accuracy in %, {comparison.condition}{', simulated data' if comparison.simulated else ''}", style="bold")
+    print_lines(
+        "", f"Accuracy in %, {comparison.condition}{', simulated data' if comparison.simulated else ''}", style="bold"
+    )
     show_table(*tables.by_subject(comparison.scores))
     if comparison.tests:
         show_table(*tables.wilcoxon_table(comparison.tests))
-        say(tables.ranking_sentence(comparison))
+        print_lines(tables.ranking_sentence(comparison))
     warn([*comparison.caveats(), *([tables.SIMULATED] if comparison.simulated else [])])
     for label, run in comparison.runs.items():
-        say(*(f"Failed: {label}, {name}: {message}" for name, message in run.failures.items()), style="red")
-    say(*failed, style="red")
+        print_lines(*(f"Failed: {label}, {name}: {message}" for name, message in run.failures.items()), style="red")
+    print_lines(*failed, style="red")
     if folder is None:
         return
     scores = [
@@ -50,7 +52,7 @@ def show_comparison(
 
         write_report(runs, folder, comparison.condition, failed)
         files.insert(0, "report.html")
-    say(f"Files in {folder}: {', '.join(files)}")
+    print_lines(f"Files in {folder}: {', '.join(files)}")
 
 
 def report(arguments: Namespace) -> None:
@@ -58,4 +60,4 @@ def report(arguments: Namespace) -> None:
 
     runs = find_runs(arguments.runs)
     folder = arguments.output or (arguments.runs[0] if len(arguments.runs) == 1 else new_folder("comparison"))
-    say(f"Wrote {write_report(runs, folder, failed=failed_jobs(arguments.runs))}")
+    print_lines(f"Wrote {write_report(runs, folder, failed=failed_jobs(arguments.runs))}")

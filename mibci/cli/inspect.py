@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mibci.cli.reading import read_options
-from mibci.cli.terminal import say, warn
+from mibci.cli.terminal import print_lines, warn
 from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError
 from mibci.core.settings.data import ReadOptions
@@ -66,21 +66,21 @@ def inspect(arguments: Namespace) -> int:
             if len(recording.markers) > _MOST_MARKERS_OF_A_TRIAL and settings == arguments.set:
                 layout = None  # its own markers are the likelier cues
             if layout is None or not seen:
-                say(str(path), style="bold")
+                print_lines(str(path), style="bold")
                 _describe(recording, options)
-                say("")
+                print_lines("")
         except MibciError as error:
             if len(paths) == 1:
                 raise
-            say(f"{path}\n  Error: {error}\n", style="red")
+            print_lines(f"{path}\n  Error: {error}\n", style="red")
             failed = True
         else:
             seen.append(Seen.of(path, recording))
             parts.update(recording.files[1:])  # of a split FIF
     if layout is not None and any(file.path in layout.files for file in seen):
-        say(f"{len(seen) - 1} more files could be read.", *propose_for_trials(layout, seen, settings))
+        print_lines(f"{len(seen) - 1} more files could be read.", *propose_for_trials(layout, seen, settings))
     elif seen:
-        say(*propose(seen, settings))
+        print_lines(*propose(seen, settings))
     return int(failed)
 
 
@@ -112,10 +112,10 @@ def _describe(recording: Recording, options: ReadOptions) -> None:
         **({"marked bad": ", ".join(recording.bad_channels)} if recording.bad_channels else {}),
         "markers": list_markers(recording.marker_counts(), 40),
     }
-    say(*(f"  {title:<11}{text}" for title, text in lines.items()))
+    print_lines(*(f"  {title:<11}{text}" for title, text in lines.items()))
     reasons = [f"{decision.text} [{decision.key}]" for decision in recording.decisions]
     reasons += map(_explain, sorted(recording.marker_sources, key=lambda source: source.standing))
-    say(*(f"  {'' if at else 'decided':<11}{reason}" for at, reason in enumerate(reasons)))
+    print_lines(*(f"  {'' if at else 'decided':<11}{reason}" for at, reason in enumerate(reasons)))
     problems = [source.problem for source in recording.marker_sources if source.problem]
     if recording.sfreq < LEAST_EEG_RATE:
         problems.append(f"{recording.sfreq:g} Hz is too slow for EEG. Have the program save every raw sample.")

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from mibci.cli.reading import read_options
-from mibci.cli.terminal import say, warn
+from mibci.cli.terminal import print_lines, warn
 from mibci.core.errors import MibciError, check_number
 from mibci.core.storage import refuse_to_overwrite, write_csv
 from mibci.decoding.exported import open_decoder
@@ -67,7 +67,7 @@ def predict(arguments: Namespace) -> None:
     warn(notes)
     if hits:
         labels = ", using each trial's label after scoring it" if metadata["learns_from_labels"] else ""
-        say(f"Accuracy: {hits[True] / hits.total():.1%} of {hits.total()} cued windows{labels}.")
+        print_lines(f"Accuracy: {hits[True] / hits.total():.1%} of {hits.total()} cued windows{labels}.")
     else:
-        say("The files have none of the decoder's cue markers, so there is no score.")
-    say(f"Wrote {output}")
+        print_lines("The files have none of the decoder's cue markers, so there is no score.")
+    print_lines(f"Wrote {output}")

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mibci.cli.terminal import progress_bar, say, show_table, warn
+from mibci.cli.terminal import print_lines, progress_bar, show_table, warn
 from mibci.core.settings.run import Settings
 from mibci.core.stopping import resumable
 from mibci.runs.folder import Run
@@ -23,7 +23,7 @@ def train_and_show(settings: Settings, folder: Path) -> int:
 
         write_report([run], folder)
         files.insert(0, "report.html")
-    say(f"Files in {folder}: {', '.join(files)}")
+    print_lines(f"Files in {folder}: {', '.join(files)}")
     return 1 if run.failures else 0
 
 
@@ -31,17 +31,17 @@ def show_run(run: Run) -> None:
     from mibci.report import tables  # with SciPy, which must not hold up the reading
     from mibci.report.advice import verdict_sentences
 
-    say("", tables.run_title(run), style="bold")
+    print_lines("", tables.run_title(run), style="bold")
     show_table(*tables.accuracy_table(run))
     if tables.has_paper_details(run):
         show_table(*tables.detail_table(run))
-    say(*tables.reading_sentences(run))
-    say(*verdict_sentences(run))
+    print_lines(*tables.reading_sentences(run))
+    print_lines(*verdict_sentences(run))
     if run.config["control"]["name"] != "none":
         from mibci.report import self_paced  # with Matplotlib
 
         if self_paced.is_self_paced(run):
-            say("", self_paced.control_title(run), style="bold")
+            print_lines("", self_paced.control_title(run), style="bold")
             show_table(*self_paced.control_table(run))
     warn(tables.notes(run))
-    say(*tables.failure_sentences(run), style="red")
+    print_lines(*tables.failure_sentences(run), style="red")

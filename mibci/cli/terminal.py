@@ -18,13 +18,13 @@ def console() -> Console:
     return screen
 
 
-def say(*lines: str, style: str | None = None) -> None:
+def print_lines(*lines: str, style: str | None = None) -> None:
     for line in lines:
         console().print(line, style=style, soft_wrap=True)
 
 
 def warn(notes: Iterable[str]) -> None:
-    say(*(f"Note: {note}" for note in notes), style="yellow")
+    print_lines(*(f"Note: {note}" for note in notes), style="yellow")
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[str]], n_footer: int = 0) -> None:

@@ -16,7 +16,7 @@ from mibci.data.movements import MOVEMENTS, movement_of
 from mibci.data.scalp import place, uncovered_hand_areas
 from mibci.decoding.pipeline import Pipeline
 from mibci.layers.features.multiview import MultiView
-from mibci.layers.heads.ridge import Lesson, Prior
+from mibci.layers.heads.ridge import Prior, RidgeSolution
 from mibci.linalg.spd import roots
 
 BUILTIN_FORMAT = 1
@@ -120,11 +120,11 @@ def builtin_prior(
     in_a_mirror = _carried_over(people[mirrored], _overlap(spec.ch_names, places * torch.tensor([-1, 1])), features)
     means = (seen + in_a_mirror)[rows] / 2
     sides = [rows.index(0), rows.index(1)] if {0, 1} <= set(rows) else []
-    prior = Prior(_as_lesson(means, features.views), means.new_tensor(_TRIALS), torch.tensor(sides, dtype=torch.long))
+    prior = Prior(_as_solution(means, features.views), means.new_tensor(_TRIALS), torch.tensor(sides, dtype=torch.long))
     return prior, len(strangers)
 
 
-def _as_lesson(means: Tensor, views: Sequence[int]) -> Lesson:
+def _as_solution(means: Tensor, views: Sequence[int]) -> RidgeSolution:
     """The nearest class mean wins. A ridge on everybody's trials did no better."""
     centre, shares = means.mean(0), means.new_full([len(views)], 1 / len(views))
     weights = _WEIGHT * (means - centre)
@@ -134,4 +134,4 @@ def _as_lesson(means: Tensor, views: Sequence[int]) -> Lesson:
         part.square().sum(1).mean().sqrt() / size**0.25
         for size, part in zip(views, weights.split(list(views), 1), strict=True)
     ]
-    return Lesson(weights, centre, shares, offsets, 1 / (_SPREAD * torch.stack(spreads).mean()))
+    return RidgeSolution(weights, centre, shares, offsets, 1 / (_SPREAD * torch.stack(spreads).mean()))

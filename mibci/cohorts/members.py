@@ -17,7 +17,7 @@ from mibci.data.blocks import Block
 from mibci.decoding.pipeline import Pipeline
 from mibci.layers.adaptation.supervised import SupervisedRidge
 from mibci.layers.features.multiview import MultiView
-from mibci.layers.heads.ridge import Lesson, Prior, RidgeViews
+from mibci.layers.heads.ridge import Prior, RidgeSolution, RidgeViews
 
 COHORT_FORMAT = 1
 _FEWEST_CHANNELS = 3
@@ -32,7 +32,7 @@ class Member:
     recordings: list[str]
     views: dict[str, Any]
     simulated: bool
-    lesson: Lesson
+    solution: RidgeSolution
 
 
 def recording_hashes(blocks: Sequence[Block]) -> list[str]:
@@ -59,9 +59,9 @@ def view_settings(pipeline: Pipeline) -> dict[str, Any]:
 
 def as_member(pipeline: Pipeline, calibration: Sequence[Block], simulated: bool) -> Member:
     """From a pipeline that was fitted on `calibration` alone."""
-    lesson, spec = cohort_layers(pipeline)[1].lesson, pipeline.spec
-    assert lesson is not None
-    small = Lesson(*(tensor.float().cpu() for tensor in lesson))
+    solution, spec = cohort_layers(pipeline)[1].solution, pipeline.spec
+    assert solution is not None
+    small = RidgeSolution(*(tensor.float().cpu() for tensor in solution))
     return Member(
         list(spec.classes),
         list(spec.ch_names),
@@ -101,23 +101,25 @@ def start_from(pipeline: Pipeline, prior: Prior) -> None:
 
 
 def common_prior(members: Sequence[Member], pipeline: Pipeline) -> Prior:
-    """The mean of the members' lessons, in the pipeline's own order of classes and channels."""
+    """The mean of the members' solutions, in the pipeline's own order of classes and channels."""
     features, spec = cohort_layers(pipeline)[0], pipeline.spec
-    lessons, covered = [], []
+    solutions, covered = [], []
     for member in fitting_members(members, spec.classes, spec.ch_names):
         if differing := [key for key, value in view_settings(pipeline).items() if member.views[key] != value]:
             raise MibciError(f"The cohort was made with {differing[0]} {member.views[differing[0]]}. Use the same.")
         places = _places(features, spec.ch_names, member.channels)
         order = [member.classes.index(name) for name in spec.classes]
-        weights, centre, shares, offsets, gain = (tensor.double() for tensor in member.lesson)
+        weights, centre, shares, offsets, gain = (tensor.double() for tensor in member.solution)
         covered.append(places >= 0)
-        lessons.append(
+        solutions.append(
             (weights[order][:, places] * covered[-1], centre[places] * covered[-1], shares, offsets[order], gain)
         )
-    weights, centre, shares, offsets, gain = (torch.stack(parts) for parts in zip(*lessons, strict=True))
+    weights, centre, shares, offsets, gain = (torch.stack(parts) for parts in zip(*solutions, strict=True))
     counts = torch.stack(covered).sum(0).clamp_min(1)
-    lesson = Lesson(weights.sum(0) / counts, centre.sum(0) / counts, shares.mean(0), offsets.mean(0), gain.median())
-    return Prior(lesson, trials=gain.new_zeros(()), sides=torch.zeros(0, dtype=torch.long))
+    solution = RidgeSolution(
+        weights.sum(0) / counts, centre.sum(0) / counts, shares.mean(0), offsets.mean(0), gain.median()
+    )
+    return Prior(solution, trials=gain.new_zeros(()), sides=torch.zeros(0, dtype=torch.long))
 
 
 def _places(features: MultiView, ours: Sequence[str], theirs: Sequence[str]) -> Tensor:
@@ -135,7 +137,9 @@ def _places(features: MultiView, ours: Sequence[str], theirs: Sequence[str]) -> 
 
 
 def save_cohort(members: Sequence[Member], path: Path) -> None:
-    entries = [{**vars(member), "lesson": member.lesson._asdict()} for member in members]
+    entries = [dict(vars(member)) for member in members]
+    for entry in entries:
+        entry["lesson"] = entry.pop("solution")._asdict()
     with atomic(path) as temporary, temporary.open("wb") as file:
         torch.save({"format_version": COHORT_FORMAT, "members": entries}, file)
 
@@ -154,6 +158,6 @@ def read_cohort(path: Path) -> list[Member]:
         raise wrong
     check_version(content["format_version"], COHORT_FORMAT, path)
     try:
-        return [Member(**{**entry, "lesson": Lesson(**entry["lesson"])}) for entry in content["members"]]
+        return [Member(solution=RidgeSolution(**entry.pop("lesson")), **entry) for entry in content["members"]]
     except (KeyError, TypeError) as error:
         raise wrong from error

@@ -33,7 +33,7 @@ class Block:
     start: float = 0.0
     tasks: tuple[tuple[int, int, int], ...] = ()  # as `cued`, but each until the person stops
     fingerprint: str | None = None  # of the file
-    spoilt: tuple[tuple[int, int], ...] = ()  # the decoder waits, for lost samples, between two such counts
+    withheld: tuple[tuple[int, int], ...] = ()  # the decoder waits, for lost samples, between two such counts
 
     @property
     def n_trials(self) -> int:

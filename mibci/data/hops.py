@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mibci.core.errors import MibciError
 from mibci.data.blocks import Block
-from mibci.data.windows import at_hops, sound_hops, stream_windows
+from mibci.data.windows import at_hops, stream_windows, valid_hops
 from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.rules import NONE, REST
 from mibci.decoding.self_paced import HOP
@@ -36,13 +36,13 @@ class Tally(NamedTuple):
 
 @dataclass(frozen=True)
 class Hops:
-    """One block. dense: with a window at each hop. sound: where the decoder decides. scored: and in this phase.
+    """One block. dense: with a window at each hop. valid: where the decoder decides. scored: and in this phase.
 
     trials: (trials, 3), the onset and end in seconds and the class of each that calls for a command.
     """
 
     dense: Block
-    sound: np.ndarray
+    valid: np.ndarray
     scored: np.ndarray
     trials: np.ndarray
 
@@ -56,9 +56,9 @@ class Hops:
         dense, last = at_hops(block, pipeline, HOP), block.signal.shape[-1] / pipeline.spec.sfreq
         tasks = [(onset / block.sfreq, stop / block.sfreq, label) for onset, stop, label in block.tasks]
         trials = [task for task in tasks if pipeline.spec.classes[task[2]] != REST and block.start <= task[0] < last]
-        sound = sound_hops(dense)
+        valid = valid_hops(dense)
         return cls(
-            dense, sound, sound & (dense.windows["end_sample"] > block.start * block.sfreq), np.reshape(trials, (-1, 3))
+            dense, valid, valid & (dense.windows["end_sample"] > block.start * block.sfreq), np.reshape(trials, (-1, 3))
         )
 
     @property
@@ -68,7 +68,7 @@ class Hops:
     @property
     def trial_at(self) -> np.ndarray:
         """For each hop, the trial that a command there would count for, or NONE."""
-        numbers = np.full(len(self.sound), NONE)
+        numbers = np.full(len(self.valid), NONE)
         for number, (onset, end, _) in enumerate(self.trials):
             numbers[(self.seconds > onset) & (self.seconds <= end + GRACE)] = number
         return numbers

@@ -66,9 +66,9 @@ def at_hops(block: Block, pipeline: Pipeline, hop: float) -> Block:
     return replace(block, windows=rows[rows["end"] >= pipeline.spec.n_times])
 
 
-def sound_hops(block: Block) -> np.ndarray:
+def valid_hops(block: Block) -> np.ndarray:
     """For each window, whether the decoder decides there, and is not waiting after lost samples."""
-    samples, sound = block.windows["end_sample"], np.ones(len(block.windows), dtype=bool)
-    for start, stop in block.spoilt:
-        sound &= (samples <= start) | (samples >= stop)
-    return sound
+    samples, valid = block.windows["end_sample"], np.ones(len(block.windows), dtype=bool)
+    for start, stop in block.withheld:
+        valid &= (samples <= start) | (samples >= stop)
+    return valid

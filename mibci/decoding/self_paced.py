@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from mibci.core.notes import Note
 from mibci.decoding.decoder import Decoder
 from mibci.layers.base import Stage, WindowSpec
 from mibci.layers.features.multiview import MultiView
@@ -126,7 +127,7 @@ class Detector(Stage):
         self.tangent = TangentSpace()
         self.register_buffer("commands", torch.tensor(commands))
         self.declare("weights", "thresholds", "rates")
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
     def setup(self, spec: WindowSpec) -> None:
         super().setup(spec)

@@ -8,7 +8,7 @@ import torch
 from mibci.core.settings.evaluation import Continuous
 from mibci.data.blocks import Block
 from mibci.data.hops import map_windows
-from mibci.data.windows import at_hops, sound_hops
+from mibci.data.windows import at_hops, valid_hops
 from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.rules import NONE, Policy, Votes
 
@@ -37,8 +37,8 @@ def continuous_columns(pipeline: Pipeline, blocks: list[Block], settings: Contin
     false, idle, n_trials, remaining = 0, 0.0, 0, iter(torch.cat(outputs).numpy())
     for block in dense:
         rule, commands = Votes(spec.classes, policy, spec.n_times / spec.sfreq), []
-        for sample, sound in zip(block.windows["end_sample"].tolist(), sound_hops(block).tolist(), strict=True):
-            label = rule.push(next(remaining), sound and sample >= rule.ready * block.sfreq)
+        for sample, valid in zip(block.windows["end_sample"].tolist(), valid_hops(block).tolist(), strict=True):
+            label = rule.push(next(remaining), valid and sample >= rule.ready * block.sfreq)
             if label != NONE and sample / block.sfreq > block.start:
                 commands.append((sample / block.sfreq, label))
         trials = [

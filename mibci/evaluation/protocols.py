@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mibci.core.errors import MibciError
+from mibci.core.notes import Note
 from mibci.core.settings.evaluation import Evaluation
 from mibci.data.blocks import CALIBRATION, Block, WindowIndex, by_session, select_windows
 from mibci.data.splits import first_subsample, make_folds, subsamples
@@ -48,7 +49,7 @@ class Protocols:
     settings: Evaluation
     others: Callable[[], list[Block]]
     retrain: Callable[[list[Block]], Pipeline] | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     def run(self, condition: str) -> list[Scored]:
         return list(CONDITIONS[condition](self))
@@ -113,7 +114,7 @@ class Protocols:
                 make_folds(WindowIndex.of(blocks), len(self.classes), self.settings, self.method.seed)
             except MibciError as error:
                 if "onlineCV" in self.settings.conditions:
-                    self.notes.append(f"onlineCV is skipped for session {name}: {error}.")
+                    self.notes.append(Note(f"onlineCV is skipped for session {name}: {error}."))
             else:
                 scored.append(self._cross_validate(name, blocks, True))
         return scored
@@ -124,7 +125,7 @@ class Protocols:
     def refit(self) -> Iterator[Scored]:
         """Each session after the first, by a model fitted on the calibration and all earlier sessions."""
         if len(self.sessions) < 2:
-            self.notes.append("refit is skipped: it needs two online sessions.")
+            self.notes.append(Note("refit is skipped: it needs two online sessions."))
         earlier = list(self.calibration)
         for position, (name, blocks) in enumerate(self.sessions.items()):
             if position:
@@ -134,7 +135,7 @@ class Protocols:
     def cross_subject(self) -> Iterator[Scored]:
         """By a model that has seen no label of this subject."""
         if not (others := self.others()):
-            self.notes.append("crossSubject is skipped: there is only one subject.")
+            self.notes.append(Note("crossSubject is skipped: there is only one subject."))
             return
         pipeline = self._refit(others)
         for name, blocks in self.sessions.items():

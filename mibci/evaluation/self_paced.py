@@ -46,8 +46,8 @@ def stream_commands(pipeline: Pipeline, blocks: list[Block], budgets: list[float
         rule = Rule()
         commands.append(np.full((len(budgets), len(scores)), NONE))
         evidence.append(np.zeros(len(scores)))
-        for hop, (row, sound) in enumerate(zip(scores.cpu(), run.sound.tolist(), strict=True)):
-            if not sound:
+        for hop, (row, valid) in enumerate(zip(scores.cpu(), run.valid.tolist(), strict=True)):
+            if not valid:
                 rule.reset()
                 continue
             fired = rule(row, thresholds).numpy()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from mibci.core.notes import Note, NoteKind
 from mibci.data.blocks import Block
 from mibci.evaluation.continuous import continuous_columns
 from mibci.evaluation.diagnostics import run_covariance, scalp_maps, shifts
@@ -65,13 +66,16 @@ def _online_columns(protocols: Protocols, row: dict[str, Any], blocks: list[Bloc
     decided = row["confusion"][:, :-1].sum() / row["n"]
     if decided > 0.5 and below_chance(row["balanced_accuracy"] / decided, row["n_trials"], len(protocols.classes)):
         protocols.notes.append(
-            f"Accuracy in session {row['session']} is significantly below chance ({row['accuracy']:.0%}). "
-            "Labels or channels may be swapped between calibration and online."
+            Note(
+                f"Accuracy in session {row['session']} is significantly below chance ({row['accuracy']:.0%}). "
+                "Labels or channels may be swapped between calibration and online.",
+                NoteKind.BELOW_CHANCE,
+            )
         )
     if not protocols.settings.continuous.enabled:
         return {}
     if any(block.epoched for block in blocks):
-        protocols.notes.append("Continuous decoding is skipped: the online files hold epochs.")
+        protocols.notes.append(Note("Continuous decoding is skipped: the online files hold epochs."))
         return {}
     return continuous_columns(protocols.method.pipeline, blocks, protocols.settings.continuous)
 

@@ -101,7 +101,7 @@ class _Stages:
         (samples,) = self.recent.split(recent)
         places = torch.arange(recenter.block) + (samples.size(2) - pending.long())
         recenter.step(samples.index_select(2, places))
-        return self.reference.join(recenter.n_blocks, recenter.roots, recenter.sound_roots)
+        return self.reference.join(recenter.n_blocks, recenter.roots, recenter.valid_roots)
 
     def decide(self, stream: Tensor, reference: Tensor) -> Tensor:
         """The probabilities (classes,)."""
@@ -112,9 +112,9 @@ class _Stages:
         return torch.where(filled >= decoder.samples_to_fill, decoder.classify(), decoder.undecided)
 
     def _restore(self, recenter: Recenter, reference: Tensor) -> None:
-        recenter.n_blocks, roots, sound_roots = self.reference.split(reference)
+        recenter.n_blocks, roots, valid_roots = self.reference.split(reference)
         recenter.roots = torch.where(recenter.n_blocks > 0, roots, self.calibrated)
-        recenter.sound_roots = torch.where(recenter.n_blocks > 0, sound_roots, self.calibrated)
+        recenter.valid_roots = torch.where(recenter.n_blocks > 0, valid_roots, self.calibrated)
 
 
 class _Graph(nn.Module):

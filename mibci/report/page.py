@@ -1,7 +1,6 @@
 """One self-contained HTML page."""
 
 import base64
-import re
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import NamedTuple
 import jinja2
 
 import mibci
+from mibci.core.notes import NoteKind
 from mibci.core.storage import atomic, write_text
 from mibci.jobs.workers import count_workers, in_workers, start_method
 from mibci.report import results, scalp, self_paced, tables
@@ -19,6 +19,8 @@ from mibci.report.style import Plot, house_style
 from mibci.report.tables import Table
 from mibci.runs.comparison import Comparison
 from mibci.runs.folder import Run
+
+_WARNINGS = (NoteKind.BELOW_CHANCE, NoteKind.UNFINISHED, NoteKind.NO_USEFUL_CONTROL)
 
 
 class Section(NamedTuple):
@@ -88,7 +90,7 @@ def summary_html(title: str, table: Table, sentences: Sequence[str]) -> str:
 
 def _run_sections(run: Run, of: str = "") -> list[Section]:
     figures = (results.conditions_by_subject, results.confusion_matrices, results.over_time, results.trial_outcomes)
-    notes = run.notes() + [f"{name} failed: {message}" for name, message in run.failures.items()]
+    notes = run.note_texts() + [f"{name} failed: {message}" for name, message in run.failures.items()]
     control = []
     if self_paced.is_self_paced(run):
         both = [self_paced.control_table(run), self_paced.budget_table(run)]
@@ -119,7 +121,7 @@ def write_report(runs: Sequence[Run], folder: Path, condition: str | None = None
             warnings += comparison.caveats()
             overview = [tables.by_subject(comparison.scores), tables.wilcoxon_table(comparison.tests)]
             notes = dict.fromkeys(
-                [note for run in runs for note in run.notes() if note not in best.notes()]
+                [note for run in runs for note in run.note_texts() if note not in best.note_texts()]
                 + [
                     f"{label}: {name} failed: {why}"
                     for label, run in comparison.runs.items()
@@ -129,9 +131,7 @@ def write_report(runs: Sequence[Run], folder: Path, condition: str | None = None
             heading = f"Accuracy in %, {comparison.condition}"
             sections = [Section(heading, overview, list(results.model_bars(comparison)), list(notes))]
             sections += _run_sections(best, f" of {comparison.best}")
-        warnings += [
-            note for note in best.notes() if re.search("below chance|is unfinished|no useful control", note)
-        ] + scalp.placement_warnings(best)
+        warnings += [note.text for note in best.notes() if note.kind in _WARNINGS] + scalp.placement_warnings(best)
         return write_page(
             folder / "report.html",
             title,

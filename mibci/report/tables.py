@@ -221,7 +221,7 @@ def reading_sentences(run: Run) -> list[str]:
 
 
 def notes(run: Run) -> list[str]:
-    return [*run.notes(), *left_out_sentences(run), *([SIMULATED] if run.simulated else [])]
+    return [*run.note_texts(), *left_out_sentences(run), *([SIMULATED] if run.simulated else [])]
 
 
 def failure_sentences(run: Run) -> list[str]:

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -11,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from mibci.config.compose import (
-    RUN_FORMAT,
     as_config,
     differing_keys,
     dump_config,
@@ -21,8 +19,10 @@ from mibci.config.compose import (
     read_config,
 )
 from mibci.core.errors import MibciError
+from mibci.core.notes import Note, NoteKind
 from mibci.core.settings.run import Settings
-from mibci.core.storage import check_version, natural_key, write_csv, write_json, write_text
+from mibci.core.storage import natural_key, write_csv, write_json, write_text
+from mibci.evaluation.results import SubjectResult, read_result
 from mibci.evaluation.tables import prediction_columns, result_columns, subject_rows
 
 ERROR_FILE = "error.txt"  # all that a sweep's job leaves when it fails whole
@@ -84,7 +84,7 @@ class Run:
 
     folder: Path
     config: dict[str, Any]
-    subjects: dict[str, dict[str, Any]] = field(default_factory=dict)
+    subjects: dict[str, SubjectResult] = field(default_factory=dict)
     failures: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -113,33 +113,31 @@ class Run:
     def conditions(self) -> list[str]:
         return list(dict.fromkeys(row["condition"] for row in self.rows))
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """Each note once, with its subjects unless it concerns all."""
-        concerned: dict[str, list[str]] = {}
+        concerned: dict[Note, list[str]] = {}
         for name, result in self.subjects.items():
             for note in result["notes"]:
                 concerned.setdefault(note, []).append(name)
-        unfinished = [f"{self.folder} is unfinished, so subjects may be missing. Go on with resume=true."]
-        return unfinished * (self.folder / UNFINISHED_FILE).exists() + [
-            note if len(names) == len(self.subjects) else f"{', '.join(names)}: {note}"
-            for note, names in concerned.items()
-        ]
+        notes = []
+        if (self.folder / UNFINISHED_FILE).exists():
+            text = f"{self.folder} is unfinished, so subjects may be missing. Go on with resume=true."
+            notes.append(Note(text, NoteKind.UNFINISHED))
+        for note, names in concerned.items():
+            concerns_all = len(names) == len(self.subjects)
+            notes.append(note if concerns_all else Note(f"{', '.join(names)}: {note.text}", note.kind))
+        return notes
 
-
-def save_subject(folder: Path, result: Mapping[str, Any]) -> None:
-    write_json(folder / RESULT_FILE, {"format_version": RUN_FORMAT, **result})
+    def note_texts(self) -> list[str]:
+        """The notes as the user reads them."""
+        return [note.text for note in self.notes()]
 
 
 def read_run(folder: Path) -> Run:
     run = Run(folder, read_config(folder / "config.yaml"))
     for path in sorted((entry / RESULT_FILE for entry in folder.iterdir()), key=natural_key):
         if path.is_file():
-            try:
-                result = json.loads(path.read_text(encoding="utf-8"))
-            except ValueError as error:
-                raise MibciError(f"{path} is damaged. Delete it, and run again with resume=true.") from error
-            check_version(result.get("format_version"), RUN_FORMAT, path)
-            run.subjects[path.parent.name] = result
+            run.subjects[path.parent.name] = read_result(path)
     if (failures := folder / "failures.json").exists():
         run.failures = json.loads(failures.read_text(encoding="utf-8"))
     return run

@@ -22,6 +22,7 @@ from mibci.cohorts.others import other_blocks, strangers
 from mibci.config.recipe import make_recipe
 from mibci.core.errors import MibciError
 from mibci.core.imports import find_class
+from mibci.core.notes import Note, NoteKind
 from mibci.core.settings.run import Settings
 from mibci.data.blocks import Block, Subject
 from mibci.data.cleaning import fit_cleaning
@@ -31,13 +32,14 @@ from mibci.data.sources.base import Source
 from mibci.data.splits import first_subsample
 from mibci.decoding.pipeline import Pipeline, build_model
 from mibci.evaluation.protocols import Protocols
+from mibci.evaluation.results import write_result
 from mibci.evaluation.transfer import evaluate
 from mibci.evaluation.verdict import SWAPPED
 from mibci.export.torchscript import export_torchscript
 from mibci.export.tracing import NotTraceable
 from mibci.layers.base import Head
 from mibci.layers.heads.ridge import RidgeViews
-from mibci.runs.folder import save_subject
+from mibci.runs.folder import RESULT_FILE
 from mibci.training.checkpoint import save_checkpoint
 from mibci.training.closed_form import ClosedForm, make_method
 from mibci.training.device import check_trainer, choose_device, uses_lightning
@@ -114,21 +116,21 @@ def train_subject(settings: Settings, source: Source, cohort: Mapping[str, Membe
         fit_detector(method.pipeline, first_subsample(subject.calibration, settings.evaluation.balance, settings.seed))
         protocols = Protocols(method, subject.calibration, subject.online, settings.evaluation, prepared.others)
         result = evaluate(protocols, with_curve)
+    notes = [Note(text) for text in subject.notes]
     if prepared.cohort_size:
-        subject.notes.append(_cohort_note(method.pipeline, subject, prepared.cohort_size))
+        notes.append(_cohort_note(method.pipeline, subject, prepared.cohort_size))
 
     save_checkpoint(fitted.cpu(), folder / "model.ckpt")
     if settings.preprocess.zero_phase:
-        subject.notes.append(
-            "Zero-phase filtering looks ahead: this model is offline-only, and no decoder is exported."
-        )
+        notes.append(Note("Zero-phase filtering looks ahead: this model is offline-only, and no decoder is exported."))
     elif not settings.search:
         try:
             export_torchscript(method.pipeline, folder / "decoder.pt")
         except NotTraceable as error:
             result["failure"] = f"{error} The evaluation and model.ckpt are kept."
     details = {"classes": subject.classes, "channels": subject.ch_names, "simulated": subject.simulated}
-    save_subject(folder, {**result, "notes": subject.notes + result["notes"], **details, "fitted": method.describe()})
+    whole: Any = {**result, "notes": notes + result["notes"], **details, "fitted": method.describe()}
+    write_result(folder / RESULT_FILE, whole)
     for leftover in (folder / "last.ckpt", *folder.glob(".*")):  # a killed run's half-written files are hidden
         leftover.unlink(missing_ok=True)
 
@@ -140,12 +142,12 @@ def _on_shared_channels(subject: Subject, members: list[Member]) -> Subject:
     return replace(subject, ch_names=names, online=[replace(b, signal=b.signal[:, picks]) for b in subject.online])
 
 
-def _cohort_note(pipeline: Pipeline, subject: Subject, size: int) -> str:
+def _cohort_note(pipeline: Pipeline, subject: Subject, size: int) -> Note:
     cohort = f"the cohort of {size}"
     if not subject.calibration:
-        return f"With no calibration, {cohort} decodes alone, on {len(subject.ch_names)} channels."
+        return Note(f"With no calibration, {cohort} decodes alone, on {len(subject.ch_names)} channels.")
     if cohort_layers(pipeline)[1].swapped:
-        return f"{SWAPPED} The decoder starts from {cohort}, with its sides exchanged."
-    if cohort_layers(pipeline)[1].trust > 0:
-        return f"The decoder starts from {cohort}."
-    return f"The calibration contradicts {cohort}, so it is not used. Are the classes named alike?"
+        return Note(f"{SWAPPED} The decoder starts from {cohort}, with its sides exchanged.", NoteKind.SIDES_SWAPPED)
+    if cohort_layers(pipeline)[1].prior_scale > 0:
+        return Note(f"The decoder starts from {cohort}.")
+    return Note(f"The calibration contradicts {cohort}, so it is not used. Are the classes named alike?")

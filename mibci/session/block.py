@@ -91,16 +91,16 @@ class BlockRun:
         age = step.backlog / rig.amplifier.sfreq + rig.amplifier.age(arrived)
         if (hold := self._why_hold(age)) and not self.hold:
             rig.journal.note(f"The task waits: {hold}.", warning=not self.paused)
-        self.hold, sound = hold, self.fault is None
+        self.hold, valid = hold, self.fault is None
         if self.abort_wanted:
             self.abort_wanted = False
             self.recorder.mark(ABORT)
             self.director.abort()
-        hop = self.director.advance(step.reading, hold is not None, sound)
+        hop = self.director.advance(step.reading, hold is not None, valid)
         if self.director.view != self._view or hop.markers:
             self._view = self.director.view
             rig.show(self._view, Cause(self.run["name"], count, hop.markers, arrived))
-        allowed = self.decoder is not None and sound and hold is None and age <= STALE_SECONDS
+        allowed = self.decoder is not None and valid and hold is None and age <= STALE_SECONDS
         rig.output.allow(allowed)
         for command in hop.commands:
             if not (allowed and rig.output.send(command)):

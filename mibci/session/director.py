@@ -32,8 +32,8 @@ class Director:
     def view(self) -> View:
         return WAITING if self.held else self.task.view
 
-    def advance(self, reading: Reading | None, held: bool = False, sound: bool = True) -> Hop:
-        """reading: None without a decoder. A trial in which a hop was not `sound` is aborted."""
+    def advance(self, reading: Reading | None, held: bool = False, valid: bool = True) -> Hop:
+        """reading: None without a decoder. A trial in which a hop was not `valid` is aborted."""
         task = self.task
         if held != self.held:
             self.held = held
@@ -42,12 +42,12 @@ class Director:
             task.mark(WAIT if held else GO)
         if not held:
             task.hops += 1
-            usable = reading if sound else None
+            usable = reading if valid else None
             task.decision = NONE if usable is None else task.decide(usable.probabilities)
             task.commanded, task.evidence = (NONE, 0.0) if usable is None else usable[1:]
-            self._spoilt = task.target is not None and (self._spoilt or not sound)
+            self._spoilt = task.target is not None and (self._spoilt or not valid)
             self.done = next(self._script, True) is not None
-        return self.collect(sound)
+        return self.collect(valid)
 
     def abort(self) -> None:
         """End the trial under way. One that has not shown its cue yet starts again."""
@@ -57,9 +57,9 @@ class Director:
         self.task.label = None
         self._script = self._play()
 
-    def collect(self, sound: bool = False) -> Hop:
+    def collect(self, valid: bool = False) -> Hop:
         task = self.task
-        hop = Hop(task.markers, task.commands, task.finished, task.label if sound and not self._spoilt else None)
+        hop = Hop(task.markers, task.commands, task.finished, task.label if valid and not self._spoilt else None)
         task.markers, task.commands, task.finished, task.label = [], [], [], None
         if self._spoilt and hop.trials:
             markers = [text for text in hop.markers if text != hop.trials[0].outcome] + ["aborted"]

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from mibci.core.errors import MibciError
+from mibci.core.notes import NoteKind
 from mibci.evaluation.metrics import chance_limit
+from mibci.evaluation.results import read_result
 from mibci.evaluation.verdict import SWAPPED
 from mibci.session.block import BlockRun, Rig
 from mibci.session.decoders import NamedDecoder
@@ -192,8 +194,11 @@ class Session:
         self._adopt(result["decoder"])
         self._save()
         self.journal.note(advice(result), warning=not is_usable(result))
-        for note in (note for note in result["notes"] if "no useful control" in note or SWAPPED in note):
-            self.journal.note(note, warning=True)
+        if result["basis"] == "trials":
+            details = read_result(self.folder.derived / f"training-{len(self.progress.trainings)}.json")
+            for note in details["notes"]:
+                if note.kind in (NoteKind.NO_USEFUL_CONTROL, NoteKind.SIDES_SWAPPED):
+                    self.journal.note(note.text, warning=True)
 
     def _dead(self) -> list[str]:
         """Unless all are, which is a fault of another kind."""

@@ -1,6 +1,5 @@
 """A session's report, from its record and its tables."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mibci.evaluation.metrics import chance_limit
+from mibci.evaluation.results import read_result
 from mibci.report.page import Section, write_page
 from mibci.report.results import selected_features
 from mibci.report.scalp import placement_warnings, scalp_plots
@@ -105,7 +105,7 @@ def _training_section(folder: Path, trainings: list[TrainingRecord]) -> tuple[Se
     table = Table(["decoder", "model", "blocks", "accuracy, %", "chance", "guessing can reach"], rows)
     plots, warnings, path = [], [], folder / f"training-{len(trainings)}.json"
     if path.exists() and trainings[-1]["basis"] == "trials":
-        run = Run(folder, {}, {trainings[-1]["decoder"]: json.loads(path.read_text(encoding="utf-8"))})
+        run = Run(folder, {}, {trainings[-1]["decoder"]: read_result(path)})
         plots, warnings = [*selected_features(run), *scalp_plots(run)], placement_warnings(run)
     notes = list(dict.fromkeys(note for training in trainings for note in training.get("notes", ())))
     return Section("Decoders", [table] if rows else [], plots, notes), warnings

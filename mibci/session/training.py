@@ -1,7 +1,6 @@
 """Training in another process, so that the signal keeps being read and a crash there costs nothing."""
 
 import gc
-import json
 import multiprocessing
 import os
 import shutil
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 from mibci.core.errors import MibciError
 from mibci.core.processes import tie_to_parent
 from mibci.decoding.exported import open_decoder, save_decoder
+from mibci.evaluation.results import read_result
 from mibci.session.plan import TrainingRecord
 
 _UNSCORED = {
@@ -50,7 +50,7 @@ def train_and_keep(teacher: Teacher, order: Order, folder: Path, number: int) ->
     try:
         made = teacher.train(work, *order)
         decoder, metadata = open_decoder(made / "decoder.pt")
-        result = json.loads((made / "result.json").read_text(encoding="utf-8"))
+        result = read_result(made / "result.json")
         (made / "model.ckpt").replace(folder / f"model-{number}.ckpt")
         (made / "result.json").replace(folder / f"training-{number}.json")
         save_decoder(decoder, {**metadata, "simulated": order.simulated}, folder / f"decoder-{number}.pt")
@@ -68,7 +68,7 @@ def train_and_keep(teacher: Teacher, order: Order, folder: Path, number: int) ->
         "chance": row.get("chance"),
         "chance_limit": row.get("chance_limit"),
         "n_trials": row.get("n_trials"),
-        "notes": result["notes"] if order.basis == "trials" else [],
+        "notes": [note.text for note in result["notes"]] if order.basis == "trials" else [],
     }
 
 

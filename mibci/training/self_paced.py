@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mibci.core.errors import MibciError
+from mibci.core.notes import Note, NoteKind
 from mibci.data.blocks import Block
 from mibci.data.hops import Hops, map_windows, tally
 from mibci.decoding.pipeline import Pipeline
@@ -32,11 +33,11 @@ class _Calibration(NamedTuple):
     targets: np.ndarray
 
     @property
-    def sound(self) -> np.ndarray:
-        return np.concatenate([run.sound for run in self.runs])
+    def valid(self) -> np.ndarray:
+        return np.concatenate([run.valid for run in self.runs])
 
     def by_run(self, values: np.ndarray) -> list[np.ndarray]:
-        return np.split(values, np.cumsum([len(run.sound) for run in self.runs])[:-1])
+        return np.split(values, np.cumsum([len(run.valid) for run in self.runs])[:-1])
 
 
 def _targets(run: Hops, block: Block, lead: float) -> np.ndarray:
@@ -51,16 +52,16 @@ def _targets(run: Hops, block: Block, lead: float) -> np.ndarray:
 
 def _read(pipeline: Pipeline, detector: Detector, blocks: list[Block]) -> _Calibration:
     runs = [Hops.of(block, pipeline) for block in blocks]
-    sparse = [run.dense.select(run.sound & (np.arange(len(run.sound)) % round(2 * SPAN / HOP) == 0)) for run in runs]
+    sparse = [run.dense.select(run.valid & (np.arange(len(run.valid)) % round(2 * SPAN / HOP) == 0)) for run in runs]
     seconds = torch.cat(map_windows(detector.recent, pipeline, sparse))
     detector.tangent.fit(seconds[:: max(1, len(seconds) // 200)], torch.empty(0))
     changes = []
     for run, features in zip(runs, map_windows(detector.features, pipeline, [run.dense for run in runs]), strict=True):
         baseline = RunningMean(BASELINE_SECONDS, from_zero=False)
-        for row, sound in zip(features.cpu(), run.sound.tolist(), strict=True):
-            if not sound:
+        for row, valid in zip(features.cpu(), run.valid.tolist(), strict=True):
+            if not valid:
                 baseline.reset()
-            changes.append(row - baseline(row) if sound else torch.zeros_like(row))
+            changes.append(row - baseline(row) if valid else torch.zeros_like(row))
     lead = max(SPAN, pipeline.recipe["window"][0] + SPAN / 2)
     targets = np.concatenate([_targets(run, block, lead) for run, block in zip(runs, blocks, strict=True)])
     return _Calibration(runs, torch.stack(changes), targets)
@@ -108,9 +109,9 @@ def _scales(scores: np.ndarray, targets: np.ndarray, commands: np.ndarray) -> Te
 def _streamed(calibration: _Calibration, scores: Tensor, thresholds: Tensor) -> tuple[np.ndarray, Tensor]:
     """Where the rule fires (hops, thresholds), and its leaning (hops, commands)."""
     rule, fired, leanings = Rule(), [], []
-    starts = set(np.cumsum([len(run.sound) for run in calibration.runs]).tolist())
-    for hop, (row, sound) in enumerate(zip(scores, calibration.sound.tolist(), strict=True)):
-        if hop in starts or not sound:
+    starts = set(np.cumsum([len(run.valid) for run in calibration.runs]).tolist())
+    for hop, (row, valid) in enumerate(zip(scores, calibration.valid.tolist(), strict=True)):
+        if hop in starts or not valid:
             rule.reset()
         fired.append(rule.weigh(row, row[1:], thresholds))
         leanings.append(rule.leaning)
@@ -170,20 +171,25 @@ def _extended(counts: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
 
 def _advice(
     calibration: _Calibration, given: np.ndarray, n_commands: int, budget: float, rest_seconds: float
-) -> list[str]:
+) -> list[Note]:
     result, notes = tally(calibration.runs, calibration.by_run(given)), []
     minutes = np.mean([(end - onset) / 60 for run in calibration.runs for onset, end, _ in run.trials])
     by_chance = -np.expm1(-(result.false_per_minute or 0) * minutes) * (n_commands == 1)
     if (result.right - result.wrong) / result.trials - by_chance < _USEFUL_SHARE:
         cure = "Fewer classes would help most" if result.wrong > result.right / 2 else "A larger budget would give more"
         notes.append(
-            f"This calibration gives no useful control within {budget:g} false commands a minute: of its held-out "
-            f"trials, {result.right / result.trials:.0%} get the right command and {result.wrong / result.trials:.0%} "
-            f"a wrong one. {cure}; so may more trials, and practice."
+            Note(
+                f"This calibration gives no useful control within {budget:g} false commands a minute: of its held-out "
+                f"trials, {result.right / result.trials:.0%} get the right command and "
+                f"{result.wrong / result.trials:.0%} a wrong one. {cure}; so may more trials, and practice.",
+                NoteKind.NO_USEFUL_CONTROL,
+            )
         )
     if rest_seconds < _ENOUGH_REST_SECONDS:
         notes.append(
-            f"The calibration has only {rest_seconds:.0f} s of rest, so the threshold is set on the safe side. "
-            "With some minutes of rest it could give more commands."
+            Note(
+                f"The calibration has only {rest_seconds:.0f} s of rest, so the threshold is set on the safe side. "
+                "With some minutes of rest it could give more commands."
+            )
         )
     return notes

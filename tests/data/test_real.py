@@ -59,7 +59,7 @@ def test_emg_in_counts_needs_no_names(real_data):
 
 def test_a_window_that_misses_a_sets_task_is_noted(real_data, refused, tmp_path):
     data = ["data=three_class", f"data.root={real_data / 'three-class'}", "model=csp", ONLINE]
-    assert "misses this set's task" in train(tmp_path / "run", *data, "data.window=[0,1]").notes()[0]
+    assert "misses this set's task" in train(tmp_path / "run", *data, "data.window=[0,1]").note_texts()[0]
     assert "no pauses to cut rest from" in refused("train", *data, "data.rest=true")
 
 

@@ -112,13 +112,13 @@ def test_trials_with_dropped_samples_are_left_out(study, tmp_path):
     formats.xdf(raw, tmp_path / "run-3", times)
     run = train(tmp_path / "run", *on_files(study), f"data.online={tmp_path / 'run-3.xdf'}")
     assert predictions(run).trial.tolist() == [trial for trial in range(16) if trial != 4]
-    assert any("samples were dropped" in note for note in run.notes())
+    assert any("samples were dropped" in note for note in run.note_texts())
 
 
 def test_swapped_channels_are_warned_of(study, tmp_path):
     swapped = copy_study(study, tmp_path / "s", lambda raw: raw.rename_channels({"C3": "C4", "C4": "C3"}))
     run = train(tmp_path / "run", *on_files(swapped), "data.channels=[C3,C4]")
-    assert any("below chance" in note and "swapped" in note for note in run.notes())
+    assert any("below chance" in note and "swapped" in note for note in run.note_texts())
 
 
 @pytest.mark.slow

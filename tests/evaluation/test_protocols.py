@@ -70,6 +70,6 @@ def test_the_rest_threshold_is_scored_on_the_other_nine_tenths(tmp_path):
 
 def test_zero_phase_is_offline_only(trained, refused):
     run = trained("model=csp", "preprocess.zero_phase=true")
-    assert not list(run.folder.rglob("decoder.pt")) and "offline-only" in run.notes()[0]
+    assert not list(run.folder.rglob("decoder.pt")) and "offline-only" in run.note_texts()[0]
     assert not np.allclose(probabilities(run), probabilities(trained("model=csp")), atol=1e-3)
     assert "offline-only" in refused("export", run.folder / "sub-01/model.ckpt")

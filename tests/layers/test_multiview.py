@@ -62,7 +62,7 @@ def test_repeating_each_trials_window_adds_no_confidence():
 @pytest.mark.parametrize("counts", [[120, 30], [60, 60, 60]])
 def test_neither_a_rare_nor_a_middle_class_is_passed_over(counts):
     head, (x, y) = fitted(*gaussians(counts, 3.0, 0)), gaussians([500] * len(counts), 3.0, 1)
-    assert head.lesson.shares[0] > 0.6
+    assert head.solution.shares[0] > 0.6
     assert min((head(x).argmax(1)[y == label] == label).double().mean() for label in y.unique()) > 0.7
 
 

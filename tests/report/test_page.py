@@ -8,6 +8,7 @@ from playwright.sync_api import sync_playwright
 
 from mibci.cli.main import main
 from mibci.config.compose import load_settings
+from mibci.core.notes import Note
 from mibci.report.page import write_report
 from mibci.report.scalp import placement_warnings, standard_positions
 from mibci.runs.run import run_job
@@ -57,7 +58,7 @@ def test_names_stay_text(browser, study, tmp_path):
     (root / "run-4.fif").rename(root / "@run-4.fif")
     settings = load_settings(["model=csp", *on_files(root), "data.online=[run-3.fif,@run-4.fif]"])
     run = run_job(replace(settings, data=replace(settings.data, classes={NASTY: 769, "+1": 770})), tmp_path / "run")
-    run.subjects["=cmd()"]["notes"].append(NASTY)
+    run.subjects["=cmd()"]["notes"].append(Note(NASTY))
     assert NASTY in check_page(browser, write_report([run], run.folder), 4)
     for table in run.folder.glob("*.csv"):
         for cell in (cell for row in csv.reader(table.read_text().splitlines()) for cell in row):

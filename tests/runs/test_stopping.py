@@ -129,7 +129,7 @@ def test_half_a_checkpoint_does_not_block_resuming(study, trained, monkeypatch):
     last.write_bytes(last.read_bytes()[: last.stat().st_size // 2])
     run = train("out", *SHORT, *on_files(study))
     np.testing.assert_allclose(probabilities(run), probabilities(trained(*SHORT)), atol=1e-6)
-    assert "last.ckpt was damaged, so training started again." in run.notes()
+    assert "last.ckpt was damaged, so training started again." in run.note_texts()
 
 
 def test_a_checkpoint_that_fails_half_way_leaves_the_one_before(study, monkeypatch):

@@ -57,7 +57,7 @@ def test_others_are_the_cohort_that_the_command_saves_less_the_subject():
     words = ["model=multiview", *PEOPLE, "data.subjects=2", "data.calibration_trials=3", ONLINE]
     others, saved = train("a", *words, "cohort=others"), train("b", *words, "cohort=all.cohort")
     np.testing.assert_allclose(probabilities(others), probabilities(saved), atol=1e-7)
-    assert any("own recordings" in note for note in saved.notes())
+    assert any("own recordings" in note for note in saved.note_texts())
 
 
 def test_a_cohort_decodes_alone_and_its_export_repeats_that(cohort, trained, study):
@@ -78,7 +78,7 @@ def test_a_cohort_that_contradicts_the_calibration_is_not_used(cohort, trained, 
     )
     assert not np.allclose(probabilities(helped), probabilities(alone))
     np.testing.assert_allclose(probabilities(misled), probabilities(alone), atol=1e-6)
-    assert any("contradicts" in note for note in misled.notes())
+    assert any("contradicts" in note for note in misled.note_texts())
 
 
 def test_channels_and_classes_are_matched_by_name(cohort, trained):
@@ -127,7 +127,7 @@ def test_the_others_online_files_and_the_subjects_other_sessions_stay_closed(stu
     copy_study(study, tmp_path / "lab/sub-02/ses-1", lambda raw: raw.apply_function(lambda x: 2 * x), (1, 2))
     (tmp_path / "lab/sub-02/ses-1/run-3.fif").write_bytes(b"never opened")
     run = train("run", "model=multiview", *on_files("lab/*/*"), "data.subjects=sub-01_ses-1", "cohort=others", ONLINE)
-    assert "The decoder starts from the cohort of 1." in run.notes()
+    assert "The decoder starts from the cohort of 1." in run.note_texts()
 
 
 @pytest.mark.parametrize(

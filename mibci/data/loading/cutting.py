@@ -24,7 +24,7 @@ _PREDICTION_HOP = 0.0625
 LOSSY = "lacking more than preprocess.max_missing"
 
 
-def spoilt_spans(recording: Recording, holes: np.ndarray, watch: LossWatch) -> list[Span]:
+def rejected_spans(recording: Recording, holes: np.ndarray, watch: LossWatch) -> list[Span]:
     """What no window may touch. holes: (segment, start, stop) of each stretch of NaN."""
     settling, spans = watch.recovery - watch.window, []
     lost = np.zeros((recording.n_segments, watch.window + recording.n_samples * bool(len(holes))), dtype=bool)
@@ -58,7 +58,7 @@ class TrialCutter:
         cues = self._cues(recording, session)
         up, down = resampling_ratio(recording.sfreq, sfreq)
         watch = LossWatch((self.n_times(sfreq) - 1) * down // up + 1, self.max_missing, recording.sfreq)
-        spans = spoilt_spans(recording, holes, watch)
+        spans = rejected_spans(recording, holes, watch)
         ends = window_ends(recording, cues, self.rules)
         rows, left_out = list_windows(recording, cues, ends, spans, watch.window)
         windows = np.array([(*row, n_outputs(row[4], up, down)) for row in rows], dtype=WINDOW)
@@ -78,7 +78,7 @@ class TrialCutter:
                 for cue, stop in zip(cues, task_ends(recording, cues, self.rules), strict=True)
             ),
             fingerprint=recording.fingerprint,
-            spoilt=tuple((span.start, span.stop + watch.window) for span in spans if span.reason == LOSSY),
+            withheld=tuple((span.start, span.stop + watch.window) for span in spans if span.reason == LOSSY),
         )
         self._note_odd_windows(block, cues)
         if not self.data.split.wanted:

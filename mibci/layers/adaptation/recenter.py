@@ -25,7 +25,7 @@ class Recenter(Stage):
     """
 
     calibrated: Tensor  # (bands, channels, channels)
-    rank: Tensor  # of a sound block
+    rank: Tensor  # of a valid block
     pending: list[Tensor]  # the samples since the last block, as they came
 
     def __init__(
@@ -56,8 +56,8 @@ class Recenter(Stage):
         self.declare("calibrated", "rank")
         self.pending, self.n_pending = [], 0
         self.n_blocks = torch.empty(0)
-        # The reference's root and inverse root (2, bands, channels, channels): now, and after the last sound block.
-        self.roots = self.sound_roots = torch.empty(0)
+        # The reference's root and inverse root (2, bands, channels, channels): now, and after the last valid block.
+        self.roots = self.valid_roots = torch.empty(0)
 
     def setup(self, spec: WindowSpec) -> None:
         self.block = max(2, round(self.block_seconds * spec.sfreq))
@@ -83,7 +83,7 @@ class Recenter(Stage):
         self.n_pending = 0
         if not keep or self.roots.numel() == 0:
             self.n_blocks = self.calibrated.new_zeros([1])
-            self.roots = self.sound_roots = _stacked_roots(self.calibrated)
+            self.roots = self.valid_roots = _stacked_roots(self.calibrated)
 
     @torch.jit.export
     def observe(self, samples: Tensor) -> None:
@@ -101,19 +101,19 @@ class Recenter(Stage):
         """Move the reference by one block of the adapted bands. ONNX traces this, so it never branches on a value."""
         block = covariance(samples)
         # While an electrode is dead the reference makes the best of the others, and afterwards it forgets that time.
-        sound = rank(block[0], self.silence) >= self.rank
-        reference = self._pulled(torch.where(sound, self.sound_roots, self.roots), block)
+        valid = rank(block[0], self.silence) >= self.rank
+        reference = self._pulled(torch.where(valid, self.valid_roots, self.roots), block)
         # A gap that the decoder has filled with one value says nothing about the signal.
         silent = trace(block[0]) < 1e-8 * self.roots[0, 0].square().sum()
         if self.blind:
             first = self.n_blocks == 0
             silent = (first & (block.abs().max() <= 1e-30)) | (~first & silent)  # an amplifier may start with zeros
             reference = torch.where(first, shrink(block, 0.1), reference)
-            sound = sound | first
-        sound = sound & ~silent
+            valid = valid | first
+        valid = valid & ~silent
         self.n_blocks = self.n_blocks + (~silent).double()
         self.roots = _stacked_roots(torch.where(silent, self.roots[0] @ self.roots[0], reference))
-        self.sound_roots = torch.where(sound, self.roots, self.sound_roots)
+        self.valid_roots = torch.where(valid, self.roots, self.valid_roots)
 
     def _pulled(self, start: Tensor, block: Tensor) -> Tensor:
         """The reference whose roots are `start`, after a step towards the covariances `block`."""

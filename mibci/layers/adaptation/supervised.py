@@ -9,9 +9,9 @@ from torch import Tensor
 from mibci.core.errors import MibciError, check_choice, check_number
 from mibci.layers.base import Head
 from mibci.layers.heads.lda import LinearHead
-from mibci.layers.heads.ridge import Lesson, Prior, RidgeViews
+from mibci.layers.heads.ridge import Prior, RidgeSolution, RidgeViews
 
-_COHORT_BUFFERS = [f"cohort_{name}" for name in (*Lesson._fields, "trials", "sides")]
+_COHORT_BUFFERS = [f"cohort_{name}" for name in (*RidgeSolution._fields, "trials", "sides")]
 
 
 class Supervised(Head):
@@ -90,15 +90,15 @@ class SupervisedRidge(Supervised):
     def start_from(self, prior: Prior) -> None:
         assert isinstance(self.head, RidgeViews)
         self.head.start_from(prior)
-        for name, value in zip(_COHORT_BUFFERS, (*prior.lesson, prior.trials, prior.sides), strict=True):
+        for name, value in zip(_COHORT_BUFFERS, (*prior.solution, prior.trials, prior.sides), strict=True):
             setattr(self, name, value)
-        self.remember(prior.lesson.weights[:0], torch.zeros(0, dtype=torch.long))
+        self.remember(prior.solution.weights[:0], torch.zeros(0, dtype=torch.long))
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
         assert isinstance(self.head, RidgeViews)
-        *lesson, trials, sides = (getattr(self, name) for name in _COHORT_BUFFERS)
-        self.head.prior = Prior(Lesson(*lesson), trials, sides) if trials.numel() else None
+        *solution, trials, sides = (getattr(self, name) for name in _COHORT_BUFFERS)
+        self.head.prior = Prior(RidgeSolution(*solution), trials, sides) if trials.numel() else None
 
 
 def supervise(head: Head, keys: Mapping[str, Any]) -> Supervised:

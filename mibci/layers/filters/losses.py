@@ -25,10 +25,10 @@ class LossWatch(nn.Module):
         self.recovery = window + round(SETTLING_SECONDS * sfreq)
         self.lost = torch.zeros(window, dtype=torch.float64)
 
-    def take(self, lost: Tensor, sound_before: int) -> int:
-        """lost: (n,) bool, after so many sound samples that it was not shown. Returns the samples left to wait."""
-        sound = self.lost.new_zeros([min(sound_before, self.window)])
-        recent = torch.cat([torch.cat([self.lost, sound])[-self.window :], lost.double()])
+    def take(self, lost: Tensor, valid_before: int) -> int:
+        """lost: (n,) bool, after so many valid samples that it was not shown. Returns the samples left to wait."""
+        valid = self.lost.new_zeros([min(valid_before, self.window)])
+        recent = torch.cat([torch.cat([self.lost, valid])[-self.window :], lost.double()])
         self.lost = recent[-self.window :]
         excess = too_many_lost(recent, self.window, self.allowed).nonzero()
         return 0 if len(excess) == 0 else max(0, self.recovery - (len(lost) - 1 - int(excess[-1])))

@@ -11,7 +11,7 @@ from mibci.layers.base import Head, WindowSpec
 from mibci.linalg.ridge import ridge_path
 
 
-class Lesson(NamedTuple):
+class RidgeSolution(NamedTuple):
     """What a fit found, in the form that another person's fit can start from.
 
     weights: (classes, features), of each view by itself. centre: (features,). shares: (views,), summing to 1.
@@ -28,11 +28,11 @@ class Lesson(NamedTuple):
 class Prior(NamedTuple):
     """What a cohort hands a fit.
 
-    trials: (), how many of each class give the fit as much say as the lesson alone; with 0 it has all the say.
+    trials: (), how many of each class give the fit as much say as the solution alone; with 0 it has all the say.
     sides: the indices of left and right, if the trials may show them to be exchanged; or else empty.
     """
 
-    lesson: Lesson
+    solution: RidgeSolution
     trials: Tensor
     sides: Tensor
 
@@ -50,7 +50,7 @@ class RidgeViews(Head):
     bias: Tensor
     views: list[int]
     prior: Prior | None
-    lesson: Lesson | None
+    solution: RidgeSolution | None
 
     def __init__(self, penalties: Sequence[float] = (1.0, 3.0, 10.0), sharpness: float = 3.0) -> None:
         super().__init__()
@@ -60,10 +60,10 @@ class RidgeViews(Head):
         check_number("model.head.sharpness", sharpness, 0, 100)
         self.penalties = [float(penalty) for penalty in self.penalties]
         self.sharpness = float(sharpness)
-        self.trust = 0.0
+        self.prior_scale = 0.0
         self.swapped = False
         self.views = []
-        self.prior = self.lesson = None
+        self.prior = self.solution = None
         self.declare("weight", "bias")
 
     def setup(self, spec: WindowSpec) -> None:
@@ -76,12 +76,12 @@ class RidgeViews(Head):
     def start_from(self, prior: Prior) -> None:
         """Decode by it alone, until a fit."""
         self.prior = prior
-        self.weight, self.bias = self._linear(prior.lesson)
+        self.weight, self.bias = self._linear(prior.solution)
 
-    def _linear(self, lesson: Lesson) -> tuple[Tensor, Tensor]:
-        sizes = torch.tensor(self._sizes(lesson.centre), device=lesson.shares.device)
-        weight = lesson.gain * lesson.weights * lesson.shares.repeat_interleave(sizes)
-        return weight, lesson.gain * lesson.offsets - weight @ lesson.centre
+    def _linear(self, solution: RidgeSolution) -> tuple[Tensor, Tensor]:
+        sizes = torch.tensor(self._sizes(solution.centre), device=solution.shares.device)
+        weight = solution.gain * solution.weights * solution.shares.repeat_interleave(sizes)
+        return weight, solution.gain * solution.offsets - weight @ solution.centre
 
     def fit(self, features: Tensor, y: Tensor, groups: Tensor | None = None) -> None:
         """With a `prior`, each view is shrunk towards its weights, as far as these trials bear them out."""
@@ -92,13 +92,13 @@ class RidgeViews(Head):
             self.weight, self.bias = self._linear(self._learn(features, y, trials, None))
             return
         self.swapped = sides_are_swapped(prior, features, y, n_trials)
-        start = _with_sides_exchanged(prior) if self.swapped else prior.lesson
+        start = _with_sides_exchanged(prior) if self.swapped else prior.solution
         weight, bias = self._linear(self._learn(features, y, trials, start))
         their_weight, their_bias = self._linear(start)
-        say = min(self.trust, 1.0) * float(prior.trials / (prior.trials + n_trials / self.n_classes))
+        say = min(self.prior_scale, 1.0) * float(prior.trials / (prior.trials + n_trials / self.n_classes))
         self.weight, self.bias = weight.lerp(their_weight.to(weight), say), bias.lerp(their_bias.to(bias), say)
 
-    def _learn(self, features: Tensor, y: Tensor, groups: Tensor, start: Lesson | None) -> Lesson:
+    def _learn(self, features: Tensor, y: Tensor, groups: Tensor, start: RidgeSolution | None) -> RidgeSolution:
         members = nn.functional.one_hot(y, self.n_classes).to(features)
         targets = members / members.mean(0).clamp_min(1e-9) / self.n_classes
         targets, centre, sizes = targets - targets.mean(0), features.mean(0), self._sizes(features)
@@ -117,10 +117,10 @@ class RidgeViews(Head):
         scores = _mixed(shares, held_out)
         # As in LDA, a class's score counts from half way to its own mean.
         offsets = -(scores * members).sum(0) / members.sum(0).clamp_min(1) / 2
-        lesson = Lesson(weights, centre, shares, offsets, _logit_gain(scores + offsets, members, n_trials))
-        self.trust = trust
-        self.lesson = lesson
-        return lesson
+        solution = RidgeSolution(weights, centre, shares, offsets, _logit_gain(scores + offsets, members, n_trials))
+        self.prior_scale = trust
+        self.solution = solution
+        return solution
 
     def _sizes(self, features: Tensor) -> list[int]:
         return self.views if len(self.views) > 0 else [features.size(-1)]
@@ -167,15 +167,17 @@ def sides_are_swapped(prior: Prior, features: Tensor, y: Tensor, n_trials: int, 
     n = n_trials * float(rows.double().mean())
     if n < 8:
         return False
-    scores = features[rows] @ (prior.lesson.weights[left] - prior.lesson.weights[right]).to(features)
+    scores = features[rows] @ (prior.solution.weights[left] - prior.solution.weights[right]).to(features)
     correlation = torch.corrcoef(torch.stack([scores, (y[rows] == left).to(scores)]))[0, 1]
     return float(correlation.atanh()) * (n - 3) ** 0.5 < -sure
 
 
-def _with_sides_exchanged(prior: Prior) -> Lesson:
-    lesson, order = prior.lesson, torch.arange(len(prior.lesson.offsets), device=prior.sides.device)
+def _with_sides_exchanged(prior: Prior) -> RidgeSolution:
+    solution, order = prior.solution, torch.arange(len(prior.solution.offsets), device=prior.sides.device)
     order[prior.sides] = prior.sides.flip(0)
-    return Lesson(lesson.weights[order], lesson.centre, lesson.shares, lesson.offsets[order], lesson.gain)
+    return RidgeSolution(
+        solution.weights[order], solution.centre, solution.shares, solution.offsets[order], solution.gain
+    )
 
 
 def _logit_gain(scores: Tensor, members: Tensor, n_trials: int) -> Tensor:

@@ -1,0 +1,78 @@
+"""The plain values that checkpoints and exported decoders store beside their tensors."""
+
+from collections.abc import Mapping
+from typing import Any, NotRequired, TypedDict
+
+Section = Mapping[str, Any]
+"""One section of the configuration as plain values. Its dataclass in `core/settings` declares and checks the keys."""
+
+
+class Steps(TypedDict):
+    """How a trial is cut into several windows: the `data.steps.` keys."""
+
+    length: float | None
+    every: float | None
+    markers: Any
+
+
+class Recipe(TypedDict):
+    """All that is needed to build a `Pipeline` again, before its weights are loaded.
+
+    A key is NotRequired where the first released checkpoints lack it.
+    """
+
+    preprocess: Section  # with `sfreq` filled in: the working rate
+    model: Section
+    adapt: Section
+    control: NotRequired[Section]
+    channels: list[str]
+    classes: list[str]
+    n_times: int  # a window's samples at the working rate
+    sfreq: float  # the amplifier's rate to export for, in Hz
+    window: list[float]  # a trial's start and end, in seconds from its cue
+    markers: dict[str, list[str]]  # the markers that cue each class
+    end_markers: list[str]
+    rest_after: float | None  # seconds from a cue to its task's end
+    steps: Steps
+    trained_on: list[str]  # the fingerprints of the files that training saw
+    data: NotRequired[Section]  # the `data.` keys that say how to read a file
+    reject: NotRequired[Any]
+    flat_channels: list[str]
+    amplitude: float | None  # the calibration's typical size, in volts RMS at 5-35 Hz
+
+
+class ControlMetadata(TypedDict):
+    """The rule of a decoder that was trained with `control=self_paced`."""
+
+    name: str
+    false_per_minute: float
+    hop: float  # seconds between two decisions
+
+
+class DecoderMetadata(TypedDict):
+    """The content of `decoder.json` in an exported decoder. Keys that `Recipe` has too mean the same there."""
+
+    format_version: int
+    channels: list[str]
+    sfreq: float
+    unit: str
+    classes: list[str]
+    window: list[float]
+    window_seconds: float  # the length of the signal behind one decision
+    markers: dict[str, list[str]]
+    end_markers: list[str]
+    rest_after: float | None
+    steps: Steps
+    trained_on: list[str]
+    flat_channels: list[str]
+    amplitude: float | None
+    model: str  # the name of the model
+    adapt: str  # the name of the adaptation
+    learns_from_labels: bool
+    preprocessing: Section
+    data: NotRequired[Section]
+    reject: NotRequired[Any]
+    cleaning: NotRequired[list[list[float]]]  # (channels, channels); only where `reject` needs it
+    control: NotRequired[ControlMetadata]
+    simulated: NotRequired[bool]  # set by a session
+    versions: dict[str, str]
