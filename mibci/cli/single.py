@@ -6,14 +6,13 @@ from mibci.cli.terminal import print_lines, progress_bar, show_table, warn
 from mibci.core.settings.run import Settings
 from mibci.core.stopping import resumable
 from mibci.runs.folder import Run
-from mibci.runs.read_ahead import reading_ahead
 
 
 def train_and_show(settings: Settings, folder: Path) -> int:
-    with resumable(folder), reading_ahead(settings, folder) as source, progress_bar() as progress:
+    with resumable(folder), progress_bar() as progress:
         from mibci.runs.run import run_job
 
-        run = run_job(settings, folder, progress, source())
+        run = run_job(settings, folder, progress)
     show_run(run)
     files = ["results.csv", "predictions.csv", "<subject>/model.ckpt"]
     if any((folder / name / "decoder.pt").exists() for name in run.subjects):

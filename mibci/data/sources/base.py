@@ -24,7 +24,6 @@ class Source:
     """`data.source` names the class."""
 
     simulated = False
-    local = False  # its recordings are files at hand, so reading one may be given up halfway
 
     def __init__(self, data: Data) -> None:
         self.data = data

@@ -37,8 +37,6 @@ def _is_companion(path: Path) -> bool:
 
 
 class FileSource(Source):
-    local = True
-
     @cached_property
     def folders(self) -> dict[str, Path]:
         if self.data.root is None:
