@@ -10,7 +10,7 @@ from mibci.training.checkpoint import load_pipeline
 
 def export(arguments: Namespace) -> None:
     onnx = arguments.format == "onnx"
-    pipeline = load_pipeline(arguments.checkpoint, arguments.prior_scale)
+    pipeline = load_pipeline(arguments.checkpoint, arguments.trust)
     if arguments.sfreq is not None:
         check_number("--sfreq", arguments.sfreq, 10, 100_000)
     path = arguments.output
