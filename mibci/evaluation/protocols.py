@@ -1,9 +1,11 @@
-"""The conditions under which a model is scored. They work for any model, through the method that fits it."""
+"""The conditions under which a model is scored: what it is fitted on, and what it predicts.
 
-from collections.abc import Callable, Iterator
+They work for any model, through the method that fits it. docs/evaluation.md has a table of them.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -21,9 +23,13 @@ from mibci.training.predict import predict
 
 @dataclass
 class Scored:
-    """Held-out predictions for the windows of `index`.
+    """The held-out predictions of one condition on one session.
 
-    probabilities: (repeats, windows, classes). counted: (repeats, windows), the windows that each repeat scores.
+    index: the windows that were predicted.
+    probabilities: (repeats, windows, classes).
+    counted: (repeats, windows), a mask of the windows that each repeat scores.
+    rest_threshold: if set, a window is rest exactly when its probability of rest exceeds this.
+    decisions: (repeats, windows), the classes that `rest_threshold` gives.
     """
 
     session: str
@@ -31,17 +37,24 @@ class Scored:
     probabilities: np.ndarray
     counted: np.ndarray
     uses_online_labels: bool = False
-    extra: dict[str, Any] = field(default_factory=dict)
+    rest_threshold: float | None = None
     decisions: np.ndarray | None = None
 
     @property
     def predicted(self) -> np.ndarray:
+        """The class decided for each window (repeats, windows), or NONE for a tie."""
         return decide(self.probabilities) if self.decisions is None else self.decisions
 
 
 @dataclass
 class Protocols:
-    """others: loads the other subjects' calibration. retrain: for a trained model, trains another on given blocks."""
+    """One subject's fitted model and data, with a method or a cached property for each condition.
+
+    method: holds the fitted pipeline, and fits copies of it.
+    others: loads the other subjects' calibration blocks.
+    retrain: trains a new pipeline on the given blocks. It is None for a model that is solved in one step.
+    notes: collects remarks for the user, such as why a condition was skipped.
+    """
 
     method: ClosedForm
     calibration: list[Block]
@@ -52,62 +65,46 @@ class Protocols:
     notes: list[Note] = field(default_factory=list)
 
     def run(self, condition: str) -> list[Scored]:
+        """Return the predictions of the named condition, for each session that it scores."""
         return list(CONDITIONS[condition](self))
 
     @property
     def classes(self) -> tuple[str, ...]:
+        """The names of the classes."""
         return self.method.pipeline.spec.classes
 
     @property
     def supervised(self) -> bool:
+        """Whether the decoder learns from the labels of past online trials."""
         return self.method.pipeline.adapt.supervised is not None
 
     @cached_property
     def sessions(self) -> dict[str, list[Block]]:
+        """The online blocks, by the name of their session."""
         return by_session(self.online)
 
     @cached_property
     def calibration_cv(self) -> Scored:
+        """The `calibCV` condition: a cross-validation within the calibration."""
         if not self.calibration:
             raise MibciError("With data.calibration_trials=0 there is no calibration to cross-validate.")
         try:
-            return self._cross_validate(CALIBRATION, self.calibration, False)
+            return self._cross_validate(CALIBRATION, self.calibration, uses_online_labels=False)
         except MibciError as error:
             raise MibciError(f"The calibration cannot be cross-validated: {error}.") from error
 
     @cached_property
     def transfer(self) -> list[Scored]:
-        """The decoder that is exported, on each online session."""
-        return [
-            self._test(
-                name, blocks, predict(self.method.pipeline, blocks, self.method.windows(blocks)), self.supervised
-            )
-            for name, blocks in self.sessions.items()
-        ]
-
-    def _cross_validate(self, session: str, blocks: list[Block], uses_online_labels: bool) -> Scored:
-        index = WindowIndex.of(blocks)
-        train, test = make_folds(index, len(self.classes), self.settings, self.method.seed)
-        folds = self._folds(blocks, train.reshape(-1, train.shape[-1]))
-        probabilities = (folds.reshape(*test.shape, -1) * test[..., None]).sum(1)
-        return Scored(session, index, probabilities, test.sum(1) > 0, uses_online_labels)
-
-    def _refit(self, blocks: list[Block]) -> Pipeline:
-        return (self.retrain or self.method.refit)(first_subsample(blocks, self.settings.balance, self.method.seed))
-
-    def _folds(self, blocks: list[Block], train: np.ndarray) -> np.ndarray:
-        if self.retrain is None:
-            return self.method.cross_validate(blocks, train)
-        return np.stack([predict(self.retrain(select_windows(blocks, rows)), blocks, learn=False) for rows in train])
-
-    def _test(self, session: str, blocks: list[Block], probabilities: np.ndarray, uses_online_labels: bool) -> Scored:
-        index, balance = WindowIndex.of(blocks), self.settings.balance
-        counted = subsamples(index.labels, self.settings.repeats if balance else 1, balance, self.method.seed)
-        return Scored(session, index, np.repeat(probabilities[None], len(counted), 0), counted, uses_online_labels)
+        """The `online` condition: the decoder that is exported, on each online session."""
+        scored = []
+        for name, blocks in self.sessions.items():
+            probabilities = predict(self.method.pipeline, blocks, self.method.windows(blocks))
+            scored.append(self._held_out(name, blocks, probabilities, uses_online_labels=self.supervised))
+        return scored
 
     @cached_property
     def online_cv(self) -> list[Scored]:
-        """Each online session that has the trials for it, by itself."""
+        """The `onlineCV` condition: a cross-validation within each online session that has enough trials."""
         scored = []
         for name, blocks in self.sessions.items():
             try:
@@ -116,47 +113,91 @@ class Protocols:
                 if "onlineCV" in self.settings.conditions:
                     self.notes.append(Note(f"onlineCV is skipped for session {name}: {error}."))
             else:
-                scored.append(self._cross_validate(name, blocks, True))
+                scored.append(self._cross_validate(name, blocks, uses_online_labels=True))
         return scored
 
     def pooled(self) -> Iterator[Scored]:
-        yield self._cross_validate("all", self.calibration + self.online, True)
+        """Run `pooledCV`: one cross-validation over the calibration and all online sessions together."""
+        yield self._cross_validate("all", self.calibration + self.online, uses_online_labels=True)
 
     def refit(self) -> Iterator[Scored]:
-        """Each session after the first, by a model fitted on the calibration and all earlier sessions."""
+        """Run `refit`: predict each session after the first from the calibration and all earlier sessions."""
         if len(self.sessions) < 2:
             self.notes.append(Note("refit is skipped: it needs two online sessions."))
         earlier = list(self.calibration)
         for position, (name, blocks) in enumerate(self.sessions.items()):
-            if position:
-                yield self._test(name, blocks, predict(self._refit(earlier), blocks), True)
+            if position > 0:
+                probabilities = predict(self._fit_new(earlier), blocks)
+                yield self._held_out(name, blocks, probabilities, uses_online_labels=True)
             earlier += blocks
 
     def cross_subject(self) -> Iterator[Scored]:
-        """By a model that has seen no label of this subject."""
-        if not (others := self.others()):
+        """Run `crossSubject`: predict each online session with a model that is fitted on the other subjects."""
+        others = self.others()
+        if not others:
             self.notes.append(Note("crossSubject is skipped: there is only one subject."))
             return
-        pipeline = self._refit(others)
+        pipeline = self._fit_new(others)
         for name, blocks in self.sessions.items():
-            yield self._test(name, blocks, predict(pipeline, blocks), self.supervised)
+            yield self._held_out(name, blocks, predict(pipeline, blocks), uses_online_labels=self.supervised)
 
     def rest_threshold(self) -> Iterator[Scored]:
-        """The threshold is tuned on a session's first trials and scored on the others."""
+        """Run `restThreshold`: tune a threshold for rest on each session's first trials, and score the others."""
         if REST not in self.classes:
             raise MibciError("The restThreshold condition needs a class called rest. Set data.rest=true.")
         rest = self.classes.index(REST)
         for scored in self.transfer:
-            index, probabilities = scored.index, scored.probabilities[:1]
-            early = index.groups < max(1, round(self.settings.rest_share * (index.groups.max() + 1)))
-            if early.all():
+            index = scored.index
+            probabilities = scored.probabilities[:1]
+            n_trials = index.groups.max() + 1
+            is_tuning = index.groups < max(1, round(self.settings.rest_share * n_trials))
+            if is_tuning.all():
                 continue
-            threshold = tune_rest_threshold(probabilities[0, early], index.labels[early], rest)
-            decisions = with_rest_threshold(probabilities, rest, threshold)
-            yield Scored(scored.session, index, probabilities, ~early[None], True, {"threshold": threshold}, decisions)
+            threshold = tune_rest_threshold(probabilities[0, is_tuning], index.labels[is_tuning], rest)
+            yield Scored(
+                scored.session,
+                index,
+                probabilities,
+                counted=~is_tuning[None],
+                uses_online_labels=True,
+                rest_threshold=threshold,
+                decisions=with_rest_threshold(probabilities, rest, threshold),
+            )
+
+    def _cross_validate(self, session: str, blocks: list[Block], uses_online_labels: bool) -> Scored:
+        """Predict each window of the blocks with the fold that did not train on it, in every repeat."""
+        index = WindowIndex.of(blocks)
+        train, test = make_folds(index, len(self.classes), self.settings, self.method.seed)
+        by_fold = self._fold_probabilities(blocks, train.reshape(-1, train.shape[-1]))
+        probabilities = (by_fold.reshape(*test.shape, -1) * test[..., None]).sum(1)
+        return Scored(session, index, probabilities, test.sum(1) > 0, uses_online_labels)
+
+    def _fold_probabilities(self, blocks: list[Block], train: np.ndarray) -> np.ndarray:
+        """Return probabilities (folds, windows, classes), from a model for each row of the mask (folds, windows)."""
+        if self.retrain is None:
+            return self.method.cross_validate(blocks, train)
+        return np.stack([predict(self.retrain(select_windows(blocks, rows)), blocks, learn=False) for rows in train])
+
+    def _fit_new(self, blocks: list[Block]) -> Pipeline:
+        """Fit a new pipeline on these blocks, and leave the subject's own as it is."""
+        fit = self.retrain or self.method.refit
+        return fit(first_subsample(blocks, self.settings.balance, self.method.seed))
+
+    def _held_out(
+        self, session: str, blocks: list[Block], probabilities: np.ndarray, uses_online_labels: bool
+    ) -> Scored:
+        """Wrap one model's probabilities (windows, classes) for blocks that it was not fitted on.
+
+        With `evaluation.balance`, each repeat scores another class-balanced subsample. Otherwise there is one repeat.
+        """
+        index = WindowIndex.of(blocks)
+        balance = self.settings.balance
+        repeats = self.settings.repeats if balance else 1
+        counted = subsamples(index.labels, repeats, balance, self.method.seed)
+        return Scored(session, index, np.repeat(probabilities[None], repeats, 0), counted, uses_online_labels)
 
 
-CONDITIONS: dict[str, Callable[[Protocols], Any]] = {
+CONDITIONS: dict[str, Callable[[Protocols], Iterable[Scored]]] = {
     "calibCV": lambda protocols: [protocols.calibration_cv] if protocols.calibration else [],
     "onlineCV": lambda protocols: protocols.online_cv,
     "online": lambda protocols: protocols.transfer,

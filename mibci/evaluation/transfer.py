@@ -1,7 +1,6 @@
-"""Scoring a fitted model's transfer: all that a subject's result holds."""
+"""Scoring how a fitted model transfers from calibration to online. `evaluate` gathers all parts of the result."""
 
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,102 +11,124 @@ from mibci.evaluation.continuous import continuous_columns
 from mibci.evaluation.diagnostics import run_covariance, scalp_maps, shifts
 from mibci.evaluation.learning import learning_curve
 from mibci.evaluation.metrics import below_chance
-from mibci.evaluation.protocols import Protocols
+from mibci.evaluation.protocols import Protocols, Scored
+from mibci.evaluation.results import EvaluationResult, ResultRow, RunRow, ScalpMap
 from mibci.evaluation.rows import TrialLevel, prediction_rows, result_row
 from mibci.evaluation.self_paced import self_paced_columns
 from mibci.evaluation.verdict import find_verdict
 
+_MIN_DECIDED_SHARE = 0.5  # of the windows; with fewer, a low accuracy comes from ties and not from swapped labels
 
-def evaluate(protocols: Protocols, with_curve: bool) -> dict[str, Any]:
-    """`rows`, `predictions`, `runs`, `maps`, `notes` and `verdict`, and a `learning_curve` where that is cheap."""
-    rows, conditions = _rows(protocols), protocols.settings.conditions
+
+def evaluate(protocols: Protocols, with_curve: bool) -> EvaluationResult:
+    """Score every chosen condition, and diagnose the transfer.
+
+    with_curve: also compute the learning curve, if `calibCV` is scored and the model is solved in one step.
+    """
+    conditions = protocols.settings.conditions
+    rows = _score_conditions(protocols)
     transfer = protocols.transfer if "online" in conditions else []
     verdict = find_verdict(protocols) if transfer else None
-    for row in rows:
-        if row["condition"] == "online":
-            row["verdict"] = verdict and verdict["word"]
-    if (detector := protocols.method.pipeline.detector) is not None:
+    detector = protocols.method.pipeline.detector
+    if detector is not None:
         protocols.notes += detector.notes
-    result = {
-        "rows": rows,
-        "predictions": [row for scored in transfer for row in prediction_rows(scored, protocols.classes)],
-        "notes": protocols.notes,
-        "verdict": verdict,
-        **_diagnose(protocols, rows),
-    }
+    runs, maps = _diagnose(protocols, transfer)
+
+    calibration_row = next((row for row in rows if row["condition"] == "calibCV"), None)
+    for row in rows:
+        if row["condition"] != "online":
+            continue
+        if calibration_row is not None:
+            row["gap"] = calibration_row["accuracy"] - row["accuracy"]
+        row["verdict"] = verdict["word"] if verdict else None
+        row["shift"] = fmean(run["shift"] for run in runs if run["session"] == row["session"])
+
+    result = EvaluationResult(
+        rows=rows,
+        predictions=[row for scored in transfer for row in prediction_rows(scored, protocols.classes)],
+        notes=protocols.notes,
+        verdict=verdict,
+        runs=runs,
+        maps=maps,
+    )
     if with_curve and "calibCV" in conditions and protocols.calibration and not protocols.method.iterative:
         result["learning_curve"] = learning_curve(protocols)
     return result
 
 
-def _rows(protocols: Protocols) -> list[dict[str, Any]]:
-    classes, rule, rows = protocols.classes, protocols.settings.accumulate, []
-    tuning = protocols.calibration_cv if rule == "evidence" else None
-    trial_level = TrialLevel(protocols.settings, len(classes), tuning) if rule else None
-    for condition in protocols.settings.conditions:
+def _score_conditions(protocols: Protocols) -> list[ResultRow]:
+    """Return a row for each condition and each session that it scores."""
+    settings = protocols.settings
+    tuned_on = protocols.calibration_cv if settings.accumulate == "evidence" else None
+    trial_level = TrialLevel(settings, len(protocols.classes), tuned_on) if settings.accumulate else None
+    rows = []
+    for condition in settings.conditions:
         for scored in protocols.run(condition):
-            row = {"condition": condition, **result_row(scored, classes)}
+            row = result_row(condition, scored, protocols.classes)
             # Evidence is tuned on calibCV's own predictions, so a trial-level score there would flatter it.
-            if trial_level is not None and scored is not tuning:
+            if trial_level is not None and scored is not tuned_on:
                 row.update(trial_level.columns(scored))
             if condition == "online":
-                row.update(_online_columns(protocols, row, scored.index.blocks))
-            if condition == "online" and protocols.method.pipeline.detector is not None:
-                row.update(self_paced_columns(protocols.method.pipeline, scored.index.blocks))
+                _warn_if_below_chance(protocols, row)
+                _add_scores_without_cues(protocols, row, scored.index.blocks)
             rows.append(row)
-    calibration = next((row["accuracy"] for row in rows if row["condition"] == "calibCV"), None)
-    for row in rows:
-        if row["condition"] == "online" and calibration is not None:
-            row["gap"] = calibration - row["accuracy"]
     return rows
 
 
-def _online_columns(protocols: Protocols, row: dict[str, Any], blocks: list[Block]) -> dict[str, Any]:
-    decided = row["confusion"][:, :-1].sum() / row["n"]
-    if decided > 0.5 and below_chance(row["balanced_accuracy"] / decided, row["n_trials"], len(protocols.classes)):
-        protocols.notes.append(
-            Note(
-                f"Accuracy in session {row['session']} is significantly below chance ({row['accuracy']:.0%}). "
-                "Labels or channels may be swapped between calibration and online.",
-                NoteKind.BELOW_CHANCE,
-            )
+def _warn_if_below_chance(protocols: Protocols, row: ResultRow) -> None:
+    """Add a note if the windows that got a decision are right significantly less often than by guessing."""
+    decided_share = np.asarray(row["confusion"])[:, :-1].sum() / row["n"]
+    if decided_share <= _MIN_DECIDED_SHARE:
+        return
+    if below_chance(row["balanced_accuracy"] / decided_share, row["n_trials"], len(protocols.classes)):
+        text = (
+            f"Accuracy in session {row['session']} is significantly below chance ({row['accuracy']:.0%}). "
+            "Labels or channels may be swapped between calibration and online."
         )
-    if not protocols.settings.continuous.enabled:
-        return {}
-    if any(block.epoched for block in blocks):
-        protocols.notes.append(Note("Continuous decoding is skipped: the online files hold epochs."))
-        return {}
-    return continuous_columns(protocols.method.pipeline, blocks, protocols.settings.continuous)
+        protocols.notes.append(Note(text, NoteKind.BELOW_CHANCE))
+
+
+def _add_scores_without_cues(protocols: Protocols, row: ResultRow, blocks: list[Block]) -> None:
+    """Add the columns of `evaluation.continuous` and `control=self_paced` to a session's row, where those are on."""
+    pipeline = protocols.method.pipeline
+    if protocols.settings.continuous.enabled:
+        if any(block.epoched for block in blocks):
+            protocols.notes.append(Note("Continuous decoding is skipped: the online files hold epochs."))
+        else:
+            row.update(continuous_columns(pipeline, blocks, protocols.settings.continuous))
+    if pipeline.detector is not None:
+        row.update(self_paced_columns(pipeline, blocks))
 
 
 @torch.no_grad()
-def _diagnose(protocols: Protocols, rows: list[dict[str, Any]]) -> dict[str, Any]:
-    pipeline, blocks = protocols.method.pipeline, protocols.calibration + protocols.online
-    covariances = torch.stack([run_covariance(pipeline, block) for block in blocks])
+def _diagnose(protocols: Protocols, transfer: list[Scored]) -> tuple[list[RunRow], list[ScalpMap]]:
+    """Return a row for each recording, and the model's scalp maps. `transfer` has the `online` predictions, if any."""
+    method = protocols.method
+    blocks = protocols.calibration + protocols.online
+    covariances = torch.stack([run_covariance(method.pipeline, block) for block in blocks])
     # Without a calibration, runs are measured against the first.
     reference = covariances[: max(1, len(protocols.calibration))].mean(0)
-    apart, accuracy = shifts(covariances, reference), {}
-    for scored in protocols.transfer if "online" in protocols.settings.conditions else []:
-        hits = scored.predicted[0] == scored.index.labels
-        for run in np.unique(scored.index.runs):
-            accuracy[id(scored.index.blocks[run])] = hits[scored.index.runs == run].mean().item()
-    runs = [
-        {
-            "session": block.session,
-            "run": block.name,
-            "trials": block.n_trials,
-            "left_out": dict(block.left_out),
-            "accuracy": accuracy.get(id(block)),
-            "shift": shift,
-        }
-        for block, shift in zip(blocks, apart, strict=True)
+    runs = _run_rows(blocks, shifts(covariances, reference), transfer)
+    windows = method.windows(protocols.calibration or protocols.online)
+    return runs, scalp_maps(method.pipeline, windows, reference)
+
+
+def _run_rows(blocks: list[Block], block_shifts: list[float], transfer: list[Scored]) -> list[RunRow]:
+    """Return a row for each block, with its shift, and with its accuracy if `transfer` has predictions for it."""
+    accuracy_by_id = {}
+    for scored in transfer:
+        index = scored.index
+        hits = scored.predicted[0] == index.labels
+        for run in np.unique(index.runs):
+            accuracy_by_id[id(index.blocks[run])] = hits[index.runs == run].mean().item()
+    return [
+        RunRow(
+            session=block.session,
+            run=block.name,
+            trials=block.n_trials,
+            left_out=dict(block.left_out),
+            accuracy=accuracy_by_id.get(id(block)),
+            shift=shift,
+        )
+        for block, shift in zip(blocks, block_shifts, strict=True)
     ]
-    for row in rows:
-        if row["condition"] == "online":
-            row["shift"] = fmean(
-                shift for block, shift in zip(blocks, apart, strict=True) if block.session == row["session"]
-            )
-    return {
-        "runs": runs,
-        "maps": scalp_maps(pipeline, protocols.method.windows(protocols.calibration or protocols.online), reference),
-    }
