@@ -3,7 +3,7 @@ defaults: [{/model/head@model.head: readout}, _self_]
 
 model:
   name: cnn6
-  _target_: mibci.layers.networks.convolutional.SixLayerCNN
+  _target_: mibci.layers.papers.cnn6.SixLayerCNN
   width: 24
   dropout: 0.25
   crop: 0.67  # share of the window

@@ -7,6 +7,8 @@ from typing import Any
 # A class's own entry goes before its module's.
 _MOVED = {
     "mibci.layers.adaptive.Blend": "mibci.layers.heads.blend.Blend",
+    "mibci.layers.networks.SixLayerCNN": "mibci.layers.papers.cnn6.SixLayerCNN",
+    "mibci.layers.networks.convolutional.SixLayerCNN": "mibci.layers.papers.cnn6.SixLayerCNN",
     "mibci.layers.csp.CSSP": "mibci.layers.CSSP",
     "mibci.layers.features.csp.CSSP": "mibci.layers.CSSP",
     "mibci.layers.adaptive": "mibci.layers.features.adaptive",

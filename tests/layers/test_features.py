@@ -10,7 +10,8 @@ from mibci.layers.base import WindowSpec
 from mibci.layers.build import build
 from mibci.layers.features.fbcsp import FilterBankCSP, mutual_information
 from mibci.layers.features.tangent import TangentSpace
-from mibci.layers.networks.convolutional import EEGNet, ShallowConvNet, SixLayerCNN, _SharedTemporal
+from mibci.layers.networks.convolutional import EEGNet, ShallowConvNet, _SharedTemporal
+from mibci.layers.papers.cnn6 import SixLayerCNN
 from mibci.layers.papers.pca import WindowPCA
 from mibci.layers.papers.search import SearchedCSP
 from mibci.layers.papers.spectral import BandPower, FourierCoefficients, Welch

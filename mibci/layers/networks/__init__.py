@@ -1,1 +1,1 @@
-"""Windows -> features, trained by gradient."""
+"""Feature extractors that are trained by gradient descent."""

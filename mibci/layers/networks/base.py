@@ -1,4 +1,4 @@
-"""What all networks share. They compute in float32."""
+"""The base class of the feature extractors that are trained by gradient descent. They compute in float32."""
 
 from typing import Self
 
@@ -9,16 +9,22 @@ from torch import Tensor, nn
 from mibci.core.errors import check_number
 from mibci.layers.base import Features, WindowSpec
 
+_SHORTEST_CROP = 4  # samples
+_LEAST_DEVIATION = 1e-3  # of the largest channel's, so that standardising does not blow up a flat channel
+
 
 class Network(Features):
-    """Standardises its input, and runs `body` on crops of it.
+    """A feature extractor that standardises each channel, and runs a neural network on crops of the window.
 
-    Training sees one random crop of each window. Afterwards, features are averaged over `n_crops` evenly spaced ones.
+    A subclass provides the network in `make_body`. Training sees one random crop of each window.
+
     crop: a crop's share of the window.
+    n_crops: after training, the features are averaged over this many evenly spaced crops.
+    dropout: the probability for the body's dropout layers.
     """
 
-    mean: Tensor
-    deviation: Tensor
+    mean: Tensor  # (channels, 1)
+    deviation: Tensor  # (channels, 1)
     body: nn.Module
 
     def __init__(self, crop: float = 0.67, n_crops: int = 3, dropout: float = 0.25) -> None:
@@ -26,38 +32,52 @@ class Network(Features):
         check_number("model.crop", crop, 0.05, 1)
         check_number("model.n_crops", n_crops, 1, whole=True)
         check_number("model.dropout", dropout, 0, 0.95)
-        self.crop, self.n_crops, self.dropout = crop, n_crops, dropout
+        self.crop = crop
+        self.n_crops = n_crops
+        self.dropout = dropout
 
     def make_body(self, n_channels: int, n_times: int, sfreq: float) -> nn.Module:
-        """(crops, channels, n_times) -> (crops, features)."""
+        """Build the network that maps crops (crops, n_channels, n_times) to features (crops, n)."""
         raise NotImplementedError
 
     def make_readout(self, n_classes: int) -> nn.Linear:
-        """Features -> logits, trained together with the body."""
+        """Build the last layer, from features to logits, which is trained together with the body."""
         return nn.Linear(self.n_features, n_classes)
 
     def setup(self, spec: WindowSpec) -> None:
+        """Place the crops, build the body, and count its features by running it once."""
         n_channels = spec.n_channels * spec.n_bands
-        self.length = max(4, round(self.crop * spec.n_times))
-        self.starts = sorted(set(np.linspace(0, spec.n_times - self.length, self.n_crops).round().astype(int).tolist()))
+        self.crop_length = max(_SHORTEST_CROP, round(self.crop * spec.n_times))
+        starts = np.linspace(0, spec.n_times - self.crop_length, self.n_crops).round().astype(int)
+        self.crop_starts = sorted(set(starts.tolist()))
         self.register_buffer("mean", torch.zeros(n_channels, 1, dtype=torch.float64))
         self.register_buffer("deviation", torch.ones(n_channels, 1, dtype=torch.float64))
-        self.body = self.make_body(n_channels, self.length, spec.sfreq)
+        self.body = self.make_body(n_channels, self.crop_length, spec.sfreq)
+        self.body.eval()
         with torch.no_grad():
-            self.n_features = self.body.eval()(torch.zeros(2, n_channels, self.length)).shape[1]
+            self.n_features = self.body(torch.zeros(2, n_channels, self.crop_length)).shape[1]
         self.body.train()
 
     def fit(self, x: Tensor, y: Tensor, groups: Tensor | None = None) -> Self:
-        """Only the input's statistics, by medians so that artefacts do not set them. The weights are trained."""
+        """Estimate each channel's mean and deviation, as medians over the trials so that artefacts do not set them.
+
+        The body's weights are left to the training loop.
+        """
         deviation = x.std(-1).median(0).values
+        floor = max(_LEAST_DEVIATION * float(deviation.max()), 1e-30)
         self.mean = x.mean(-1).median(0).values[:, None].double()
-        self.deviation = deviation.clamp_min(max(1e-3 * float(deviation.max()), 1e-30))[:, None].double()
+        self.deviation = deviation.clamp_min(floor)[:, None].double()
         return self
 
     def forward(self, x: Tensor) -> Tensor:
         x = ((x - self.mean) / self.deviation).float()
         if self.training:
-            starts = torch.randint(x.shape[-1] - self.length + 1, (len(x),))
-            return self.body(x.unfold(-1, self.length, 1)[torch.arange(len(x)), :, starts]).reshape(len(x), -1)
-        crops = torch.cat([x[..., start : start + self.length] for start in self.starts])
-        return self.body(crops).reshape(len(self.starts), -1, self.n_features).mean(0)
+            return self.body(self._random_crops(x)).reshape(len(x), -1)
+        crops = torch.cat([x[..., start : start + self.crop_length] for start in self.crop_starts])
+        return self.body(crops).reshape(len(self.crop_starts), -1, self.n_features).mean(0)
+
+    def _random_crops(self, x: Tensor) -> Tensor:
+        """Cut one crop from a random place in each window."""
+        starts = torch.randint(x.shape[-1] - self.crop_length + 1, (len(x),))
+        all_crops = x.unfold(-1, self.crop_length, 1)
+        return all_crops[torch.arange(len(x)), :, starts]

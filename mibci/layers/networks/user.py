@@ -1,7 +1,7 @@
-"""`model=module`: the user's own network."""
+"""The wrapper behind `model=module`, which trains the user's own network like mibci's networks."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -14,11 +14,11 @@ from mibci.layers.networks.base import Network
 
 
 class UserNetwork(Network):
-    """Any `nn.Module` from float32 (trials, channels, samples) to logits (trials, classes).
+    """A wrapper for any `nn.Module` that maps float32 (trials, channels, samples) to logits (trials, classes).
 
-    module: its class, as in `my_nets.Net`. It is given whichever of `n_chans`, `n_outputs`, `n_times` and `sfreq` its
-        constructor names.
-    arguments: its other arguments.
+    module: the path of the network's class, as in `my_nets.Net`. The class is given whichever of `n_chans`,
+        `n_outputs`, `n_times` and `sfreq` its constructor names.
+    arguments: the constructor's other arguments.
     """
 
     def __init__(
@@ -27,43 +27,54 @@ class UserNetwork(Network):
         super().__init__(crop, n_crops)
         if module is None:
             raise MibciError("model=module needs your network's class, as in model.module=my_nets.Net.")
-        self.name, self.kind, self.arguments = module, find_class(str(module), nn.Module), dict(arguments or {})
+        self.name = module
+        self.network_class = find_class(str(module), nn.Module)
+        self.arguments = dict(arguments or {})
 
     def setup(self, spec: WindowSpec) -> None:
         self.n_classes = len(spec.classes)
         super().setup(spec)
 
     def make_body(self, n_channels: int, n_times: int, sfreq: float) -> nn.Module:
-        offered = {"n_chans": n_channels, "n_outputs": self.n_classes, "n_times": n_times, "sfreq": sfreq}
-        if fixed := sorted(offered.keys() & self.arguments):
-            raise MibciError(f"The data set {fixed[0]}, here to {offered[fixed[0]]:g}. Take it out of model.arguments.")
-        signature = inspect.signature(self.kind)
-        arguments = {**{key: offered[key] for key in offered if key in signature.parameters}, **self.arguments}
-        try:
-            signature.bind(**arguments)
-        except TypeError as error:
-            raise MibciError(
-                f"{self.name} {error}. It takes {', '.join(signature.parameters) or 'nothing'}; mibci gives "
-                f"{', '.join(offered)}, and model.arguments.NAME=VALUE the others."
-            ) from error
-        shape = (3 if self.n_classes == 2 else 2, n_channels, n_times)  # so that trials cannot pass for classes
+        """Build the user's network, and try it on noise so that a mistake shows before training starts."""
+        from_data = {"n_chans": n_channels, "n_outputs": self.n_classes, "n_times": n_times, "sfreq": sfreq}
+        wanted = inspect.signature(self.network_class).parameters
+        arguments = {key: value for key, value in from_data.items() if key in wanted} | self.arguments
+        self._check_arguments(arguments, from_data)
+
+        n_trials = 3 if self.n_classes == 2 else 2  # not the number of classes, so that swapped axes show
+        shape = (n_trials, n_channels, n_times)
         try:
             with working_directory_on_path(), torch.no_grad():
-                body: nn.Module = self.kind(**arguments)
+                body: nn.Module = self.network_class(**arguments)
                 output = body.eval()(torch.randn(shape, generator=torch.Generator().manual_seed(0)))
         except Exception as error:
             raise MibciError(
                 f"{self.name} fails on (trials, channels, samples) = {shape}: {type(error).__name__}: {error}"
             ) from error
+
+        expected = (n_trials, self.n_classes)
         found = tuple(output.shape) if isinstance(output, torch.Tensor) else f"a {type(output).__name__}"
-        if found != (shape[0], self.n_classes):
-            raise MibciError(
-                f"{self.name} must return logits (trials, classes) = {(shape[0], self.n_classes)}, not {found}."
-            )
+        if found != expected:
+            raise MibciError(f"{self.name} must return logits (trials, classes) = {expected}, not {found}.")
         return body
 
+    def _check_arguments(self, names: Iterable[str], from_data: Mapping[str, float]) -> None:
+        """Refuse `model.arguments` that the data decide, and argument `names` that do not fit the constructor."""
+        if clashes := sorted(from_data.keys() & self.arguments):
+            key = clashes[0]
+            raise MibciError(f"The data set {key}, here to {from_data[key]:g}. Take it out of model.arguments.")
+        signature = inspect.signature(self.network_class)
+        try:
+            signature.bind(**dict.fromkeys(names))
+        except TypeError as error:
+            raise MibciError(
+                f"{self.name} {error}. It takes {', '.join(signature.parameters) or 'nothing'}; mibci gives "
+                f"{', '.join(from_data)}, and model.arguments.NAME=VALUE the others."
+            ) from error
+
     def make_readout(self, n_classes: int) -> nn.Linear:
-        """The network ends in its own, so this one passes the logits on."""
+        """Return a frozen identity layer, since the user's network already ends in logits."""
         readout = super().make_readout(n_classes).requires_grad_(False)
         nn.init.eye_(readout.weight)
         nn.init.zeros_(readout.bias)
