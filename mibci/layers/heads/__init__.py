@@ -1,1 +1,1 @@
-"""Features -> logits."""
+"""Classifiers, which map features to logits."""

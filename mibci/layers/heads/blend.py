@@ -1,4 +1,4 @@
-"""The head of the default decoder."""
+"""The head of `model=adaptive`, which blends a logistic regression with an LDA."""
 
 import torch
 from torch import Tensor
@@ -11,10 +11,15 @@ from mibci.layers.heads.logistic import solve_logistic
 
 
 class Blend(LinearHead):
-    """For `TangentAndCSP`: a logistic regression on its tangent features, plus `lda_weight` times an LDA on the rest.
+    """A logistic regression on the tangent features of `TangentAndCSP`, plus an LDA on its CSP features.
 
-    They are fitted apart because CSP features look better on their own training trials than they are. The LDA's
-    share of a logit saturates at `lda_limit`: it does not adapt, so after a large shift it can be confidently wrong.
+    The two are fitted apart, because CSP features look better on their own training trials than they are.
+    `weight` holds both side by side, and `bias` (2, classes) has a row for each.
+
+    C: the logistic regression's inverse penalty, as in scikit-learn.
+    lda_weight: the factor on the LDA's logits.
+    lda_limit: the most that the LDA can add to a logit. The CSP features are not re-centred, so after a large shift
+        the LDA can be confidently wrong.
     """
 
     def __init__(self, C: float = 0.05, lda_weight: float = 0.25, lda_limit: float = 0.5) -> None:
@@ -22,9 +27,13 @@ class Blend(LinearHead):
         check_number("model.head.C", C, 1e-9)
         check_number("model.head.lda_weight", lda_weight, 0)
         check_number("model.head.lda_limit", lda_limit, 1e-9)
-        self.C, self.lda_weight, self.lda_limit, self.n_tangent = float(C), float(lda_weight), float(lda_limit), 0
+        self.C = float(C)
+        self.lda_weight = float(lda_weight)
+        self.lda_limit = float(lda_limit)
+        self.n_tangent = 0
 
     def setup(self, spec: WindowSpec) -> None:
+        """Count the tangent features: a covariance's upper triangle for each band but the first."""
         super().setup(spec)
         self.n_tangent = (spec.n_bands - 1) * spec.n_channels * (spec.n_channels + 1) // 2
 
@@ -33,9 +42,11 @@ class Blend(LinearHead):
         if self.n_tangent == 0 or features.shape[1] <= self.n_tangent:
             raise ValueError("model/head=blend needs the features of model=adaptive.")
         weight, bias = solve_logistic(features[:, : self.n_tangent], y, self.n_classes, self.C)
-        lda = solve_lda(features[None, :, self.n_tangent :], membership(y, all_rows(y), self.n_classes))
-        self.weight = torch.cat([weight, lda[0][0] - lda[0][0].mean(0)], 1)
-        self.bias = torch.stack([bias, lda[1][0] - lda[1][0].mean()])
+        members = membership(y, all_rows(y), self.n_classes)
+        lda_weights, lda_biases = solve_lda(features[None, :, self.n_tangent :], members)
+        # The LDA's logits are centred over the classes, so that `lda_limit` clips them evenly.
+        self.weight = torch.cat([weight, lda_weights[0] - lda_weights[0].mean(0)], 1)
+        self.bias = torch.stack([bias, lda_biases[0] - lda_biases[0].mean()])
 
     def forward(self, features: Tensor) -> Tensor:
         n = self.n_tangent

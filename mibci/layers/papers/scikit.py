@@ -11,7 +11,7 @@ from torch import Tensor
 from mibci.core.errors import check_number
 from mibci.layers.base import Head
 from mibci.layers.folds import all_rows, each_its_own, inner_folds
-from mibci.layers.heads.logistic import spread
+from mibci.layers.heads.logistic import feature_scale
 
 
 class _Standardized(Head):
@@ -23,7 +23,7 @@ class _Standardized(Head):
         self.declare("mean", "scale")
 
     def fit(self, features: Tensor, y: Tensor, groups: Tensor | None = None) -> None:
-        self.mean, self.scale = features.mean(0), spread(features)
+        self.mean, self.scale = features.mean(0), feature_scale(features)
         standard = ((features - self.mean) / self.scale).cpu().numpy()
         for name, array in self.learn(standard, y.cpu(), each_its_own(y, groups).cpu()).items():
             setattr(self, name, torch.tensor(np.asarray(array), device=features.device))
