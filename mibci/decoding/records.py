@@ -36,7 +36,7 @@ class Recipe(TypedDict):
     steps: Steps
     trained_on: list[str]  # the fingerprints of the files that training saw
     data: NotRequired[Section]  # the `data.` keys that say how to read a file
-    reject: NotRequired[Any]
+    reject: NotRequired[float | None]  # the peak-to-peak limit in volts above which a window is rejected
     flat_channels: list[str]
     amplitude: float | None  # the calibration's typical size, in volts RMS at 5-35 Hz
 
@@ -71,8 +71,9 @@ class DecoderMetadata(TypedDict):
     learns_from_labels: bool
     preprocessing: Section
     data: NotRequired[Section]
-    reject: NotRequired[Any]
+    reject: NotRequired[float | None]  # the peak-to-peak limit in volts above which a window is rejected
     cleaning: NotRequired[list[list[float]]]  # (channels, channels); only where `reject` needs it
     control: NotRequired[ControlMetadata]
     simulated: NotRequired[bool]  # set by a session
+    saved_state: NotRequired[bool]  # set where the decoder was saved with what it had adapted
     versions: dict[str, str]

@@ -1,1 +1,1 @@
-"""Stages that change during a session."""
+"""Stages that keep changing during a session: re-centring without labels, and refitting with them."""

@@ -1,6 +1,6 @@
-"""Supervised adaptation: a head that is fitted again after each labelled trial."""
+"""Supervised adaptation: a head that is fitted again after each labelled online trial."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -15,13 +15,14 @@ _COHORT_BUFFERS = [f"cohort_{name}" for name in (*RidgeSolution._fields, "trials
 
 
 class Supervised(Head):
-    """Wraps a head, remembers the features that it was fitted on, and adds online trials to them.
+    """A wrapper that keeps a head's calibration features, adds online trials to them, and refits the head.
 
     memory: how many of the newest online trials are kept beside the calibration's.
     start: `calibration`, or `fixed` for Wang et al.'s co-adaptive start from the head's fixed initial weights.
-    min_trials: the head is refreshed only once every class has this many trials.
+    min_trials: the head is refitted only once every class has this many trials.
     """
 
+    # What each session starts from: the calibration's trials, and the head as it was fitted on them.
     known_features: Tensor
     known_labels: Tensor
     first_weight: Tensor
@@ -37,22 +38,29 @@ class Supervised(Head):
                 "Use model/head=lda or model/head=logistic with adapt=supervised."
             )
         self.head = head
-        self.memory, self.fixed_start, self.min_trials = memory, start == "fixed", min_trials
+        self.memory = memory
+        self.fixed_start = start == "fixed"
+        self.min_trials = min_trials
         self.declare("known_features", "known_labels", "first_weight", "first_bias")
-        self.features = self.labels = torch.empty(0)
+        # The calibration's trials, followed by this session's online trials.
+        self.features = torch.empty(0)
+        self.labels = torch.empty(0)
 
     def fit(self, features: Tensor, y: Tensor, groups: Tensor | None = None) -> None:
+        """Fit the head to the calibration. With a fixed start, take its fixed weights and keep none of the trials."""
         if self.fixed_start and isinstance(self.head, LinearHead):
             self.head.start_fixed(features)
-            features, y = features[:0], y[:0]
+            self.remember(features[:0], y[:0])
         else:
             self.head.fit(features, y, groups)
-        self.remember(features, y)
+            self.remember(features, y)
 
     def remember(self, features: Tensor, y: Tensor) -> None:
-        """Make the head as it is now, with these trials behind it, the start of each session."""
-        self.known_features, self.known_labels = features, y
-        self.first_weight, self.first_bias = self.head.weight, self.head.bias
+        """Store the head's current weights and these trials as the state that each session starts from."""
+        self.known_features = features
+        self.known_labels = y
+        self.first_weight = self.head.weight
+        self.first_bias = self.head.bias
         self.reset()
 
     def fold_logits(self, features: Iterable[Tensor], y: Tensor, train: Tensor, groups: Tensor) -> Tensor:
@@ -63,44 +71,49 @@ class Supervised(Head):
 
     @torch.jit.export
     def reset(self) -> None:
-        """Forget the online trials."""
-        self.features, self.labels = self.known_features, self.known_labels
-        self.head.weight, self.head.bias = self.first_weight, self.first_bias
+        """Forget the online trials, and return to the calibrated head."""
+        self.features = self.known_features
+        self.labels = self.known_labels
+        self.head.weight = self.first_weight
+        self.head.bias = self.first_bias
 
     @torch.jit.export
     def update(self, features: Tensor, label: int) -> None:
-        """Add one trial, features (1, n), and refresh the head."""
-        known = len(self.known_labels)
-        oldest = max(known, len(self.labels) + 1 - self.memory)
-        self.features = torch.cat([self.known_features, self.features[oldest:], features])
-        self.labels = torch.cat([self.known_labels, self.labels[oldest:], self.labels.new_full([1], label)])
-        if int(torch.bincount(self.labels, minlength=self.n_classes).min()) >= self.min_trials:
+        """Add one online trial, with its features (1, n) and its class index, and refit the head."""
+        oldest_kept = max(len(self.known_labels), len(self.labels) + 1 - self.memory)
+        self.features = torch.cat([self.known_features, self.features[oldest_kept:], features])
+        self.labels = torch.cat([self.known_labels, self.labels[oldest_kept:], self.labels.new_full([1], label)])
+        trials_per_class = torch.bincount(self.labels, minlength=self.n_classes)
+        if int(trials_per_class.min()) >= self.min_trials:
             self.head.fit(self.features, self.labels, None)
 
 
 class SupervisedRidge(Supervised):
-    """For `multiview`'s head. Its cohort must outlast a checkpoint here, since every refresh starts from it."""
+    """`Supervised` for a `RidgeViews` head. Every refit starts from the cohort's prior, so checkpoints store it too."""
 
     def __init__(self, head: Head, memory: int = 500, start: str = "calibration", min_trials: int = 1) -> None:
         if start == "fixed":
             raise MibciError("multiview has no fixed weights to start from. Take adapt=supervised with cohort=builtin.")
-        super().__init__(head, memory, start, max(2, min_trials))  # leaving one out needs two
+        super().__init__(head, memory, start, max(2, min_trials))  # leaving one trial out needs two
         self.declare(*_COHORT_BUFFERS)
 
     def start_from(self, prior: Prior) -> None:
+        """Give the head a cohort's prior, and store it. Until `fit`, sessions start from the cohort's weights alone."""
         assert isinstance(self.head, RidgeViews)
         self.head.start_from(prior)
         for name, value in zip(_COHORT_BUFFERS, (*prior.solution, prior.trials, prior.sides), strict=True):
             setattr(self, name, value)
-        self.remember(prior.solution.weights[:0], torch.zeros(0, dtype=torch.long))
+        no_features = prior.solution.weights[:0]
+        self.remember(no_features, torch.zeros(0, dtype=torch.long))
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        """Load the buffers, and give the head the prior that they hold, if any."""
         super()._load_from_state_dict(*args, **kwargs)
         assert isinstance(self.head, RidgeViews)
         *solution, trials, sides = (getattr(self, name) for name in _COHORT_BUFFERS)
         self.head.prior = Prior(RidgeSolution(*solution), trials, sides) if trials.numel() else None
 
 
-def supervise(head: Head, keys: Mapping[str, Any]) -> Supervised:
-    """keys: `adapt.supervised`."""
-    return (SupervisedRidge if isinstance(head, RidgeViews) else Supervised)(head, **keys)
+def wrapper_for(head: Head) -> type[Supervised]:
+    """Return the class that wraps this head for supervised adaptation."""
+    return SupervisedRidge if isinstance(head, RidgeViews) else Supervised
