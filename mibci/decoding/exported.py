@@ -4,7 +4,7 @@ import io
 import json
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,15 +14,20 @@ import torch
 
 from mibci.core.errors import MibciError
 from mibci.core.storage import atomic, check_version
+from mibci.decoding.records import DecoderMetadata
 from mibci.decoding.rules import NONE
 
 DECODER_FORMAT = 1
 METADATA_FILE = "decoder.json"
+_RATE_TOLERANCE = 1e-3  # the relative difference up to which two rates count as the same
 
 
 @contextmanager
 def torchscript() -> Iterator[None]:
-    """TorchScript announces its deprecation on every call. The checkpoint, not the export, is the durable format."""
+    """Silence the tracer's warnings, and the notice of deprecation that TorchScript gives on every call.
+
+    The checkpoint, not the export, is the durable format, so a user has nothing to do about the deprecation.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         warnings.filterwarnings("ignore", "`torch.jit", FutureWarning)  # since torch 2.14
@@ -30,15 +35,15 @@ def torchscript() -> Iterator[None]:
         yield
 
 
-def open_decoder(path: Path) -> tuple[Any, dict[str, Any]]:
-    """The TorchScript module and its `decoder.json`. The file is code: open only one that you trust."""
+def open_decoder(path: Path) -> tuple[Any, DecoderMetadata]:
+    """Load a `decoder.pt`, and return the TorchScript module and its metadata. The file is code, so trust it first."""
     if not path.is_file():
         raise MibciError(f"{path} is not a file. Name a run's <subject>/decoder.pt.")
-    extra = {METADATA_FILE: ""}
+    extra_files = {METADATA_FILE: ""}
     try:
         with torchscript(), path.open("rb") as file:
-            decoder = torch.jit.load(file, _extra_files=extra)
-        metadata = json.loads(extra[METADATA_FILE])
+            decoder = torch.jit.load(file, _extra_files=extra_files)
+        metadata = json.loads(extra_files[METADATA_FILE])
     except (RuntimeError, ValueError) as error:
         raise MibciError(
             f"{path} is not a mibci decoder. Name a run's <subject>/decoder.pt, or make one with `mibci export`."
@@ -47,7 +52,8 @@ def open_decoder(path: Path) -> tuple[Any, dict[str, Any]]:
     return decoder, metadata
 
 
-def save_decoder(decoder: Any, metadata: dict[str, Any], path: Path) -> None:
+def save_decoder(decoder: Any, metadata: DecoderMetadata, path: Path) -> None:
+    """Write a TorchScript module, in its current state, to `path` together with its metadata."""
     buffer = io.BytesIO()
     with torchscript():
         torch.jit.save(decoder, buffer, _extra_files={METADATA_FILE: json.dumps(metadata, indent=1)})
@@ -57,8 +63,9 @@ def save_decoder(decoder: Any, metadata: dict[str, Any], path: Path) -> None:
                 archive.writestr(name, saved.read(name), zipfile.ZIP_DEFLATED)
 
 
-def check_rate(metadata: dict[str, Any], sfreq: float, where: str) -> None:
-    if abs(sfreq / metadata["sfreq"] - 1) > 1e-3:
+def check_rate(metadata: DecoderMetadata, sfreq: float, where: str) -> None:
+    """Refuse a signal at `sfreq` Hz if the decoder was exported for another rate. `where` names the file or stream."""
+    if abs(sfreq / metadata["sfreq"] - 1) > _RATE_TOLERANCE:
         raise MibciError(
             f"{where} has a rate of {sfreq:g} Hz, but the decoder expects {metadata['sfreq']:g} Hz. "
             "Export one for this rate from the checkpoint beside it, which in a session is model-N.ckpt: "
@@ -67,35 +74,49 @@ def check_rate(metadata: dict[str, Any], sfreq: float, where: str) -> None:
 
 
 def hop_stops(n_samples: int, hop_samples: float) -> list[int]:
-    """The sample counts at which decisions fall. They follow the count, so a hop of 7.8 samples does not drift."""
+    """Return the sample counts up to `n_samples` at which decisions fall.
+
+    Each is a rounded multiple of the hop, so a hop of 7.8 samples does not drift.
+    """
     stops = np.round(np.arange(1, n_samples / hop_samples + 2) * hop_samples).astype(int)
-    return sorted(set(stops[(stops > 0) & (stops <= n_samples)].tolist()))
+    inside = (stops > 0) & (stops <= n_samples)
+    return sorted(set(stops[inside].tolist()))
 
 
 def replay(decoder: Any, pieces: Iterable[np.ndarray], stops: Iterable[int]) -> Iterator[np.ndarray]:
-    """Feed consecutive pieces (channels, samples), and yield the output at each of the ascending sample counts."""
-    upcoming, fed = iter(stops), 0
+    """Feed a signal to a decoder, and yield its probabilities (classes,) at each stop.
+
+    pieces: the signal in consecutive parts (channels, samples), in volts.
+    stops: ascending sample counts from the start of the signal.
+    """
+    upcoming = iter(stops)
     stop = next(upcoming, None)
+    n_fed = 0
     for piece in pieces:
         chunk = torch.from_numpy(piece)
-        while stop is not None and stop - fed <= chunk.shape[1]:
-            yield decoder(chunk[:, : stop - fed]).numpy()
-            chunk, fed, stop = chunk[:, stop - fed :], stop, next(upcoming, None)
+        while stop is not None and stop - n_fed <= chunk.shape[1]:
+            until_stop = stop - n_fed
+            yield decoder(chunk[:, :until_stop]).numpy()
+            chunk = chunk[:, until_stop:]
+            n_fed = stop
+            stop = next(upcoming, None)
         decoder(chunk)
-        fed += chunk.shape[1]
+        n_fed += chunk.shape[1]
 
 
 class Reading(NamedTuple):
-    """A decoder's answer to a chunk. command: the last that its own rule gave. evidence: 1 at that rule's threshold."""
+    """A decoder's output for one chunk. Only a self-paced decoder gives a command and evidence."""
 
-    probabilities: np.ndarray
-    command: int = NONE
-    evidence: float = 0.0
+    probabilities: np.ndarray  # (classes,)
+    command: int = NONE  # the class index of the last command within the chunk
+    evidence: float = 0.0  # about 0 at rest, and 1 at the threshold for a command
 
 
-def read_out(decoder: Any, metadata: Mapping[str, Any], samples: np.ndarray) -> Reading:
-    """samples: (channels, n) in volts."""
+def read_out(decoder: Any, metadata: DecoderMetadata, samples: np.ndarray) -> Reading:
+    """Feed samples (channels, n) in volts to a decoder, and return its output."""
     probabilities = decoder(torch.from_numpy(samples)).numpy()
     if "control" not in metadata:
         return Reading(probabilities)
-    return Reading(probabilities, [NONE, *decoder.commands()][-1], decoder.evidence())
+    commands = decoder.commands()
+    last_command = commands[-1] if commands else NONE
+    return Reading(probabilities, last_command, decoder.evidence())

@@ -1,25 +1,34 @@
-"""TorchScript export."""
+"""Exporting a fitted pipeline as a TorchScript decoder, and the metadata that every export carries."""
 
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 import mibci
+from mibci.decoding.decoder import Decoder
 from mibci.decoding.exported import DECODER_FORMAT, save_decoder, torchscript
 from mibci.decoding.folded import fold
 from mibci.decoding.pipeline import Pipeline
+from mibci.decoding.records import DecoderMetadata
 from mibci.decoding.self_paced import HOP, SelfPacedDecoder
 from mibci.export.tracing import trace_checked
 from mibci.layers.build import foreign_modules
 from mibci.layers.features.csp import LogVariance
 
+_EXAMPLE_WINDOWS = 4  # of noise, on which the trace of a user's model is compared with the model
+_TYPICAL_AMPLITUDE = 1e-5  # volts RMS of that noise, where no calibration gives it
 
-def describe(pipeline: Pipeline, sfreq: float | None) -> dict[str, Any]:
-    """The content of `decoder.json`. Of a file's header, it reveals only channel names and the rate."""
+
+def describe(pipeline: Pipeline, sfreq: float | None) -> DecoderMetadata:
+    """Return the content of `decoder.json`. Of a recording's header, it reveals only the channel names and the rate.
+
+    sfreq: the amplifier's rate in Hz; None for that of the online recordings.
+    """
     recipe = pipeline.recipe
-    return {
+    metadata: DecoderMetadata = {
         "format_version": DECODER_FORMAT,
         "channels": recipe["channels"],
         "sfreq": sfreq or recipe["sfreq"],
@@ -38,36 +47,61 @@ def describe(pipeline: Pipeline, sfreq: float | None) -> dict[str, Any]:
         "adapt": pipeline.adapt.name,
         "learns_from_labels": pipeline.adapt.supervised is not None,
         "preprocessing": {**recipe["preprocess"], "band": pipeline.bands[0], "extra_bands": pipeline.bands[1:]},
-        **{key: recipe[key] for key in ("data", "reject") if key in recipe},
-        **({"cleaning": pipeline.cleaning.tolist()} if recipe.get("reject") else {}),
-        **({"control": {**recipe["control"], "hop": HOP}} if pipeline.detector is not None else {}),
         "versions": {"mibci": mibci.__version__, "torch": version("torch")},
     }
+    if "data" in recipe:
+        metadata["data"] = recipe["data"]
+    if "reject" in recipe:
+        metadata["reject"] = recipe["reject"]
+    if recipe.get("reject"):
+        metadata["cleaning"] = pipeline.cleaning.tolist()
+    if pipeline.detector is not None:
+        control = recipe["control"]
+        metadata["control"] = {"name": control["name"], "false_per_minute": control["false_per_minute"], "hop": HOP}
+    return metadata
 
 
 def compile_decoder(pipeline: Pipeline, sfreq: float | None = None) -> Any:
-    """The streaming stages are scripted. The model sees windows of one shape, so it is traced and needs no care."""
-    whole = pipeline.live(sfreq)
-    decoder = whole.decoder if isinstance(whole, SelfPacedDecoder) else whole
-    if decoder is whole and (folded := fold(decoder)) is not None:
-        with torchscript():
-            return torch.jit.script(folded)  # freezing would take the memory that it writes to for constants
+    """Compile the pipeline's live decoder to a TorchScript module.
+
+    The streaming stages branch and keep state, so they are scripted. The model only ever sees windows of one shape, so
+    it is traced, and its code need not be scriptable.
+    """
+    live = pipeline.live(sfreq)
+    if isinstance(live, Decoder):
+        folded = fold(live)
+        if folded is not None:
+            with torchscript():
+                return torch.jit.script(folded)  # not frozen: that would take the tensors it writes to for constants
+
+    decoder = live.decoder if isinstance(live, SelfPacedDecoder) else live
     for module in decoder.modules():
         if isinstance(module, LogVariance):
             module.fused = True
     with torchscript(), torch.no_grad():
-        noise = torch.randn(4, *decoder.window.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-        if foreign_modules(pipeline.recipe["model"]):
-            size = 1.0 if pipeline.recenter is not None else pipeline.recipe["amplitude"] or 1e-5
-            decoder.classifier = trace_checked(decoder.classifier, size * noise)
-        else:
-            decoder.classifier = torch.jit.trace(decoder.classifier, noise[0], check_trace=False)
-        calls = ["reset", "update"]
-        if isinstance(whole, SelfPacedDecoder):
-            whole.detector = torch.jit.trace(whole.detector, noise[:1].flatten(1, 2), check_trace=False)
-            calls += ["commands", "evidence", "set_budget"]
-        return torch.jit.freeze(torch.jit.script(whole), calls, optimize_numerics=False)
+        generator = torch.Generator().manual_seed(0)
+        noise = torch.randn(_EXAMPLE_WINDOWS, *decoder.window.shape, dtype=torch.float64, generator=generator)
+        decoder.classifier = _trace_classifier(pipeline, decoder, noise)
+        kept_methods = ["reset", "update"]
+        if isinstance(live, SelfPacedDecoder):
+            live.detector = torch.jit.trace(live.detector, noise[:1].flatten(1, 2), check_trace=False)
+            kept_methods += ["commands", "evidence", "set_budget"]
+        return torch.jit.freeze(torch.jit.script(live), kept_methods, optimize_numerics=False)
+
+
+def _trace_classifier(pipeline: Pipeline, decoder: Decoder, noise: Tensor) -> Any:
+    """Trace the decoder's model. If it holds a user's layers, check that the trace computes what they do.
+
+    noise: (windows, bands, rows, samples) of unit variance.
+    """
+    if not foreign_modules(pipeline.recipe["model"]):
+        return torch.jit.trace(decoder.classifier, noise[0], check_trace=False)
+    if pipeline.recenter is not None:  # the model sees whitened windows
+        return trace_checked(decoder.classifier, noise)
+    amplitude = pipeline.recipe["amplitude"] or _TYPICAL_AMPLITUDE
+    return trace_checked(decoder.classifier, amplitude * noise)
 
 
 def export_torchscript(pipeline: Pipeline, path: Path, sfreq: float | None = None) -> None:
+    """Write the pipeline to `path` as a TorchScript decoder with its metadata, for an amplifier at `sfreq` Hz."""
     save_decoder(compile_decoder(pipeline, sfreq), describe(pipeline, sfreq), path)
