@@ -1,1 +1,1 @@
-"""Sources of a live signal, each with all of its channels and an unbroken sample count."""
+"""Sources of a live signal: amplifiers and simulated participants. Each gives all of its channels, without gaps."""

@@ -1,18 +1,20 @@
 """Opening what `source=` names, for a session or for `mibci run`."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from mibci.core.settings.session import LslSource, RecordedSource, SourceKeys, VirtualSource
 from mibci.sources.base import Amplifier
+from mibci.sources.view import Intent
 
 
 def open_amplifier(
-    keys: SourceKeys, intent: Callable[[Any], str | None], seed: int = 0, session: int = 1, wanted: Sequence[str] = ()
+    keys: SourceKeys, intent: Intent, seed: int = 0, session: int = 1, wanted: Sequence[str] = ()
 ) -> Amplifier:
-    """Each is imported only when chosen, as two of them need an extra.
+    """Open the source that `keys` describe. Its module is imported only now, as two sources need an extra.
 
-    intent: a view -> what a simulated participant then imagines. wanted: the channels to decode from, if known.
+    intent: tells a simulated participant what to imagine on seeing a view.
+    seed, session: decide the virtual participant's head and signal.
+    wanted: the channels that will be decoded from, if they are known.
     """
     if isinstance(keys, VirtualSource):
         from mibci.sources.virtual import VirtualParticipant

@@ -35,7 +35,7 @@ def test_a_request_ends_at_its_first_command_and_every_other_is_false():
 def test_a_recorded_person_plays_unused_trials_of_the_phase_without_a_step(study, phase, file):
     person = RecordedParticipant(load_session(from_files(study)).source, lambda view: None)
     person.start_block(1, phase)
-    person.working = True
+    person.in_block = True
     raw = read(study / file)
     signal, onsets = (
         raw.get_data([c.name for c in person.channels]),
@@ -43,17 +43,17 @@ def test_a_recorded_person_plays_unused_trials_of_the_phase_without_a_step(study
     )
     before = person.generate(100)
     for onset in np.round(onsets[:2] * 125).astype(int):
-        person.turn_to("right")
+        person.imagine("right")
         trial = person.generate(200)
         np.testing.assert_allclose(np.diff(trial), np.diff(signal[:, onset : onset + 200]), atol=1e-10)
         np.testing.assert_allclose(trial[:, 0], before[:, -1], atol=1e-10)
-        person.turn_to(None)
+        person.imagine(None)
         before = person.generate(100)
-    assert not person.news
+    assert not person.pending_warnings
     for _ in range(15):
-        person.turn_to("right")
+        person.imagine("right")
         person.generate(10)
-    assert "trials of right are used up" in str(person.news)
+    assert "trials of right are used up" in str(person.pending_warnings)
 
 
 def test_a_files_padding_is_no_pause(tmp_path):
@@ -63,9 +63,9 @@ def test_a_files_padding_is_no_pause(tmp_path):
         raw[:, -125:] = raw.get_data()[:, -126:-125]
         raw.save(path, overwrite=True, verbose="error")
     person = RecordedParticipant(load_session(from_files(study)).source, lambda view: None)
-    person.working = True
+    person.in_block = True
     flat = ~np.diff(person.generate(125 * 200)).any(0)
-    assert "pauses are used up" in str(person.news) and not (flat[1:] & flat[:-1]).any()
+    assert "pauses are used up" in str(person.pending_warnings) and not (flat[1:] & flat[:-1]).any()
 
 
 @pytest.mark.slow
