@@ -41,7 +41,7 @@ def _keys(arguments: Namespace, metadata: Mapping[str, Any]) -> tuple[SourceKeys
     source: SourceKeys = LslSource()
     output = OutputKeys()
     if words := [word for word in arguments.overrides if not word.startswith(_BUDGET)]:
-        from mibci.runs.session_config import load_run_keys  # and with it Hydra, which is not needed otherwise
+        from mibci.config.session import load_run_keys  # and with it Hydra, which is not needed otherwise
 
         source, output = load_run_keys(words, metadata["sfreq"])
     for flag, key in _FLAGS.items():

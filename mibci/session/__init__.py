@@ -1,1 +1,4 @@
-"""The experiment: its plan and tasks, the recorder, the virtual participant and the pages."""
+"""`mibci session`: running an experiment with a person, and recording it.
+
+Start at launch.py, which puts a session together. flow.py leads from block to block, and block.py runs one block.
+"""

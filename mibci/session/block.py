@@ -1,4 +1,4 @@
-"""One block as it runs: each sample is recorded, each hop is judged, decoded and handed to the task."""
+"""One block as it runs: each sample is recorded, and each hop is checked, decoded and handed to the task."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,16 +15,22 @@ from mibci.session.electrodes import DEAD, ElectrodeMonitor
 from mibci.session.journal import Journal
 from mibci.session.plan import RunRecord
 from mibci.session.recorder import Recorder
-from mibci.session.tasks.base import Task, View
+from mibci.session.tasks.base import Task
 from mibci.sources.base import Amplifier
+from mibci.sources.view import View
 
-ABORT = "abort"
-_PATIENCE_SECONDS = 8.0  # for a bad signal, where no operator can mend it
+ABORT = "abort"  # the marker for the operator's abort of a trial
+_UNATTENDED_WAIT_SECONDS = 8.0  # of a bad signal, after which a session without an operator goes on anyway
 _BEHIND_SECONDS = 1.5  # a cue that is drawn later than this no longer belongs to its marker
 
 
 @dataclass(frozen=True)
 class Rig:
+    """The parts that serve a session from its start to its end.
+
+    max_missing: `preprocess.max_missing`, the limit on a window's lost samples while there is no decoder to state one.
+    """
+
     amplifier: Amplifier
     monitor: ElectrodeMonitor
     display: Display
@@ -33,12 +39,17 @@ class Rig:
     max_missing: float
 
     def show(self, view: View, cause: Cause | None = None) -> None:
+        """Put a view on the screen, and show it to a simulated participant too."""
         self.display.show(view, cause)
         self.amplifier.see(view)
 
 
 class BlockRun:
-    """run: its entry in session.json. hold: why the task waits, if it does. fault: what is wrong with the signal."""
+    """One run of a block. Give it each chunk with `take` until its director is done, and then call `close`.
+
+    decoder: None unless the block has real feedback.
+    run: the run's entry in session.json.
+    """
 
     def __init__(
         self, rig: Rig, task: Task[Any], recorder: Recorder, decoder: NamedDecoder | None, run: RunRecord
@@ -48,120 +59,162 @@ class BlockRun:
         self.decoder = decoder
         self.run = run
         self.director = Director(task)
-        self.paused = self.abort_wanted = self._tolerant = False
-        self.hold: str | None = None
-        self.fault: str | None = None
-        self.probabilities: np.ndarray | None = None
-        self._judged = self._sound_until = 0
-        self._view: View = {}
-        hop = task.keys.hop * rig.amplifier.sfreq
+        self.paused = False  # set by the operator
+        self.abort_wanted = False  # set by the operator, and obeyed at the next hop
+        self.hold: str | None = None  # why the task waits, if it does
+        self.fault: str | None = None  # what is wrong with the signal, if anything
+        self.probabilities: np.ndarray | None = None  # the decoder's latest
+        self._ignoring_fault = False  # the task goes on in spite of the fault
+        self._last_hop = 0  # as a sample count
+        self._fault_start = 0  # the sample count from which the current fault's length is measured
+        self._shown: View | None = None
+        hop_samples = task.keys.hop * rig.amplifier.sfreq
         guard, picks = self._make_guard()
-        self._chain = Chain(guard, decoder.feed if decoder else None, picks, hop, recorder.write)
+        self._chain = Chain(guard, decoder.feed if decoder else None, picks, hop_samples, recorder.write)
+
+    @property
+    def held_by_fault(self) -> bool:
+        """Return whether the task waits because of the signal, and for no other reason."""
+        return self.fault is not None and self.hold == self.fault
 
     def _make_guard(self) -> tuple[Guard, list[int]]:
-        """With its channels. Without a decoder, the electrodes are held to their amplitude just now."""
+        """Return a guard for the signal, and the indices of the channels that it checks.
+
+        With a decoder, the guard expects the calibration's signal. Without, it expects the amplitude of this moment.
+        """
         if self.decoder is not None:
             return Guard(Expected.of(self.decoder.metadata)), self.decoder.picks
         monitor = self.rig.monitor
         names = [name for name in monitor.names if name not in self.run["bad"]]
         picks = [monitor.picks[monitor.names.index(name)] for name in names]
-        muscles = any(self.rig.amplifier.channels[pick].kind == "emg" for pick in picks)
-        amplitude = None if muscles or not monitor.amplitude() > 0 else monitor.amplitude()
+        has_emg = any(self.rig.amplifier.channels[pick].kind == "emg" for pick in picks)
+        measured = monitor.amplitude()
+        amplitude = measured if measured > 0 and not has_emg else None
         window = self.director.task.keys.window
         return Guard(Expected(names, monitor.sfreq, amplitude, window, self.rig.max_missing)), picks
 
     def take(self, chunk: np.ndarray, arrived: float) -> None:
-        """chunk: (all channels, samples). What is left of it when the block ends belongs to the break."""
-        if self.rig.amplifier.lost and self._view != WAITING:  # no hop will come to say so
-            self._view = WAITING
+        """Record a chunk, and play each hop in it. What is left of the chunk when the block ends is dropped.
+
+        chunk: (all channels, samples).
+        arrived: when its last sample arrived, on `time.perf_counter`.
+        """
+        if self.rig.amplifier.lost and self._shown != WAITING:  # no hop will come to change the screen
+            self._shown = WAITING
             self.rig.display.show(WAITING)
             self.rig.output.allow(False)
         for step in self._chain.feed(chunk):
-            self._step(step, arrived)
+            self._play_hop(step, arrived)
             if self.director.done:
                 break
 
-    def _step(self, step: Step, arrived: float) -> None:
-        rig, count = self.rig, step.sample
-        rig.journal.place = (self.run["name"], count)
-        self._note_fault(step)
+    def _play_hop(self, step: Step, arrived: float) -> None:
+        """Hand one hop's reading to the task, and pass what it does on to the screen, the output and the files."""
+        rig = self.rig
+        name = self.run["name"]
+        rig.journal.position = (name, step.sample)
+        self._track_fault(step)
         if self.decoder is not None and step.reading is not None:
             self.probabilities = step.reading.probabilities
-            rig.journal.decision(self.run["name"], count, self.decoder.name, step.reading)
+            rig.journal.decision(name, step.sample, self.decoder.name, step.reading)
         age = step.backlog / rig.amplifier.sfreq + rig.amplifier.age(arrived)
-        if (hold := self._why_hold(age)) and not self.hold:
-            rig.journal.note(f"The task waits: {hold}.", warning=not self.paused)
-        self.hold, valid = hold, self.fault is None
+        self._update_hold(age)
         if self.abort_wanted:
             self.abort_wanted = False
             self.recorder.mark(ABORT)
             self.director.abort()
-        hop = self.director.advance(step.reading, hold is not None, valid)
-        if self.director.view != self._view or hop.markers:
-            self._view = self.director.view
-            rig.show(self._view, Cause(self.run["name"], count, hop.markers, arrived))
-        allowed = self.decoder is not None and valid and hold is None and age <= STALE_SECONDS
-        rig.output.allow(allowed)
-        for command in hop.commands:
-            if not (allowed and rig.output.send(command)):
-                self.recorder.mark("not_sent")
-        self._keep(hop)
+        hop = self.director.advance(step.reading, held=self.hold is not None, valid=self.fault is None)
+        if self.director.view != self._shown or hop.markers:
+            self._shown = self.director.view
+            rig.show(self._shown, Cause(name, step.sample, hop.markers, arrived))
+        self._send_commands(hop.commands, age)
+        self._record(hop)
         if hop.label is not None and self.decoder is not None:
-            self.decoder.learn(hop.label, self.run["number"], count)
+            self.decoder.learn(hop.label, self.run["number"], step.sample)
 
-    def _note_fault(self, step: Step) -> None:
-        count, self.fault = step.sample, step.fault
-        self.recorder.span("signal", self.fault is not None, self._judged)
-        self._judged = count
-        if self.fault is None or (self.fault == GAP and step.backlog > self.rig.amplifier.sfreq):
-            self._sound_until, self._tolerant = count, False
-        elif not self.rig.display.attended and count - self._sound_until > _PATIENCE_SECONDS * self.rig.amplifier.sfreq:
-            self._sound_until = count
+    def _track_fault(self, step: Step) -> None:
+        """Mark a bad signal in the recording. Without an operator, go on anyway once it has lasted long."""
+        sfreq = self.rig.amplifier.sfreq
+        self.fault = step.fault
+        self.recorder.update_bad_span("signal", self.fault is not None, self._last_hop)
+        self._last_hop = step.sample
+        # The NaN of a long dropout arrive all at once, when the signal is already back.
+        past_gap = self.fault == GAP and step.backlog > sfreq
+        if self.fault is None or past_gap:
+            self._fault_start = step.sample
+            self._ignoring_fault = False
+        elif not self.rig.display.attended and step.sample - self._fault_start > _UNATTENDED_WAIT_SECONDS * sfreq:
+            self._fault_start = step.sample
             self.go_on()
 
-    def _why_hold(self, age: float) -> str | None:
+    def _update_hold(self, age: float) -> None:
+        """Set `hold`, and tell the operator when the task starts to wait. `age` is the hop's, in seconds."""
+        hold = self._reason_to_hold(age)
+        if hold and not self.hold:
+            self.rig.journal.note(f"The task waits: {hold}.", warning=not self.paused)
+        self.hold = hold
+
+    def _reason_to_hold(self, age: float) -> str | None:
+        """Return why the task must wait, or None if it may go on."""
         if self.paused:
             return "the operator has paused it"
         if not self.rig.display.watched:
             return "the participant's page is closed or hidden"
         if self.rig.display.attended and age > _BEHIND_SECONDS:
             return "this computer is behind the signal"
-        return None if self._tolerant else self.fault
+        return None if self._ignoring_fault else self.fault
+
+    def _send_commands(self, commands: list[str], age: float) -> None:
+        """Send the commands if they come from a decoder on a valid, fresh signal. Mark each that is not sent."""
+        allowed = self.decoder is not None and self.fault is None and self.hold is None and age <= STALE_SECONDS
+        self.rig.output.allow(allowed)
+        for command in commands:
+            sent = allowed and self.rig.output.send(command)
+            if not sent:
+                self.recorder.mark("not_sent")
 
     def go_on(self) -> None:
-        """In spite of the fault: without its electrodes, unless a decoder needs them."""
-        states, bad = self.rig.monitor.states(), self.run["bad"]
+        """Go on in spite of the fault, and mark the faulty electrodes as bad.
+
+        Without a decoder, the guard then leaves those electrodes out. Otherwise, or if no electrode is to blame, the
+        task no longer waits, but its trials count as aborted until the fault passes.
+        """
+        states = self.rig.monitor.states()
+        bad = self.run["bad"]
         faulty = [name for name, state in states.items() if state in (*DEAD, "noisy") and name not in bad]
-        if faulty and len(bad + faulty) < len(states):
-            bad += faulty
+        if faulty and len(bad) + len(faulty) < len(states):
+            bad.extend(faulty)
             self.recorder.mark_bad_channels(bad)
             if self.decoder is None:
-                self.rig.journal.note(f"Going on without {', '.join(faulty)}, which training will leave out.", True)
+                names = ", ".join(faulty)
+                self.rig.journal.note(f"Going on without {names}, which training will leave out.", warning=True)
                 self._chain.guard, self._chain.picks = self._make_guard()
                 return
-        if not self._tolerant:
-            self.rig.journal.note(f"Going on with {self.fault}. Until it passes, trials count as aborted.", True)
-        self._tolerant = True
+        if not self._ignoring_fault:
+            text = f"Going on with {self.fault}. Until it passes, trials count as aborted."
+            self.rig.journal.note(text, warning=True)
+        self._ignoring_fault = True
 
-    def _keep(self, hop: Hop) -> None:
-        recorder, run = self.recorder, self.run
+    def _record(self, hop: Hop) -> None:
+        """Write a hop's markers and finished trials. An aborted trial is marked as bad from a hop before its cue."""
+        recorder = self.recorder
         for text in hop.markers:
             recorder.mark(text)
         for trial in hop.trials:
             if trial.outcome == "aborted":
-                cue = recorder.count - round((trial.seconds + self.director.task.keys.hop) * self.rig.amplifier.sfreq)
-                recorder.mark_bad("aborted", max(0, cue), recorder.count)
-            self.rig.journal.trial(run["name"], run["phase"], run["feedback"], *trial)
+                n_samples = round((trial.seconds + self.director.task.keys.hop) * self.rig.amplifier.sfreq)
+                recorder.mark_bad("aborted", max(0, recorder.count - n_samples), recorder.count)
+            self.rig.journal.trial(self.run, trial)
 
     def close(self) -> None:
-        """However the block ended."""
+        """End the run, whether or not its block is done: abort any trial, close the files and save the adaptation."""
         self.rig.output.allow(False)
         try:
             if not self.director.done:
                 self.director.abort()
-                self._keep(self.director.collect())
+                self._record(self.director.collect())
         finally:
-            self.rig.journal.place = ("", None)
+            self.rig.journal.position = ("", None)
             self.recorder.close()
         if self.decoder is not None:
             self.decoder.end_block(self.run["number"])

@@ -1,4 +1,4 @@
-"""The decoder in use. Whenever it has adapted it is saved again, so that a named file repeats each decision."""
+"""The decoder in use. It is saved again whenever it has adapted, so that each decision can be repeated from a file."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,64 +11,91 @@ from mibci.core.errors import MibciError
 from mibci.decoding.exported import Reading, check_rate, open_decoder, read_out, save_decoder
 from mibci.decoding.rules import NONE
 
+# The argument of an exported decoder's `reset`.
+_KEEP_ADAPTATION = True
+_FORGET_ADAPTATION = False
+
 
 class NamedDecoder:
-    """name: its file under `folder`. Fed the current block from its start, that file returns what `feed` does."""
+    """An exported decoder that always knows a file with its current state.
+
+    Fed the current block from its start, that file returns what `feed` does. decisions.csv names it in each row.
+
+    name: the file's path under `folder`. It changes as the decoder adapts.
+    channels, sfreq: the source's channel names and its rate in Hz, which must suit the decoder.
+    classes: the task's, which must be the decoder's in any order.
+    """
 
     def __init__(self, folder: Path, name: str, channels: list[str], sfreq: float, classes: Sequence[str]) -> None:
-        self.folder, self.name = folder, name
+        self.folder = folder
+        self.name = name
         self._module, self.metadata = open_decoder(folder / name)
         check_rate(self.metadata, sfreq, "The source")
         self.picks = match_channels(self.metadata["channels"], channels, "The source")
-        if sorted(own := self.metadata["classes"]) != sorted(classes):
-            raise MibciError(f"The decoder tells {', '.join(own)} apart, and this task needs {', '.join(classes)}.")
-        self._order = [own.index(name) for name in classes]
-        self._module.reset(True)
-        self._at_start: Any = None
+        known = self.metadata["classes"]
+        if sorted(known) != sorted(classes):
+            raise MibciError(f"The decoder tells {', '.join(known)} apart, and this task needs {', '.join(classes)}.")
+        self._order = [known.index(name) for name in classes]  # the decoder's index of each of the task's classes
+        self._module.reset(_KEEP_ADAPTATION)
+        self._block_start: Any = None  # a second copy of the module, as it was at the block's start
 
     def feed(self, samples: np.ndarray) -> Reading:
-        """samples: (its channels, n) in volts. The classes are in the task's order."""
+        """Decode the next samples (the decoder's channels, n), in volts. The result has the task's order of classes."""
         probabilities, command, evidence = read_out(self._module, self.metadata, samples)
-        return Reading(probabilities[self._order], NONE if command == NONE else self._order.index(command), evidence)
+        if command != NONE:
+            command = self._order.index(command)
+        return Reading(probabilities[self._order], command, evidence)
 
     def set_budget(self, false_per_minute: float) -> None:
+        """Set how many false commands a minute a self-paced decoder may give."""
         self._module.set_budget(float(false_per_minute))
 
     def learn(self, label: str, run: int, sample: int) -> None:
-        """Show it the class of its current window, if it learns from labels."""
+        """Tell a decoder that learns from labels the class of its current window, and save what it has learnt.
+
+        run, sample: the run's number and its sample count, for the new file's name.
+        """
         if not self.metadata["learns_from_labels"]:
             return
         self._module.update(self.metadata["classes"].index(label))
-        # The file must start the block afresh, and differ from the one that began it only in what was learnt.
-        if self._at_start is None:
-            self._at_start = open_decoder(self.folder / self.name)[0]
-            self._at_start.reset(True)
-        _hand_on(self._module.learner, self._at_start.learner)
-        self._save(self._at_start, f"run-{run}_sample-{sample}")
+        # A replay starts at the block's first sample, so save the state of that moment with only the learning added.
+        if self._block_start is None:
+            self._block_start = open_decoder(self.folder / self.name)[0]
+            self._block_start.reset(_KEEP_ADAPTATION)
+        _copy_learning(self._module.learner, self._block_start.learner)
+        self._save(self._block_start, f"run-{run}_sample-{sample}")
 
     def start_session(self) -> None:
-        """Keep what labels have taught it, and re-centre afresh, since the cap sits otherwise on another day."""
+        """Prepare a decoder that has adapted in an earlier session.
+
+        It keeps what labels have taught it, and re-centres afresh, since the cap sits differently on another day.
+        """
         if not self.metadata.get("saved_state"):
             return
-        self._module.reset(False)
+        self._module.reset(_FORGET_ADAPTATION)
         if self.metadata["learns_from_labels"]:
-            _hand_on(open_decoder(self.folder / self.name)[0].learner, self._module.learner)
+            _copy_learning(open_decoder(self.folder / self.name)[0].learner, self._module.learner)
         self._save(self._module, "at-start")
 
     def end_block(self, run: int) -> None:
-        self._module.reset(True)
-        self._at_start = None
-        if self.metadata["adapt"] != "none" or any(
-            getattr(self._module, part, None) for part in ("recenter", "learner")
-        ):
+        """Forget the block's signal, and save the decoder if it adapts. `run` is the run's number."""
+        self._module.reset(_KEEP_ADAPTATION)
+        self._block_start = None
+        has_adapting_part = any(getattr(self._module, part, None) for part in ("recenter", "learner"))
+        if self.metadata["adapt"] != "none" or has_adapting_part:
             self._save(self._module, f"after-run-{run}")
 
     def _save(self, module: Any, when: str) -> None:
-        name = f"adapted/{Path(self.name).stem.partition('_')[0]}_{when}.pt"
+        """Save a module under adapted/, with `when` in its name, and make that file the current one."""
+        original = Path(self.name).stem.partition("_")[0]  # such as decoder-1
+        name = f"adapted/{original}_{when}.pt"
         save_decoder(module, {**self.metadata, "saved_state": True}, self.folder / name)
         self.name = name
 
 
-def _hand_on(learner: Any, other: Any) -> None:
-    other.features, other.labels = learner.features, learner.labels
-    other.head.weight, other.head.bias = learner.head.weight, learner.head.bias
+def _copy_learning(source: Any, target: Any) -> None:
+    """Give one decoder's learner the labelled examples and the weights of another's."""
+    target.features = source.features
+    target.labels = source.labels
+    target.head.weight = source.head.weight
+    target.head.bias = source.head.bias

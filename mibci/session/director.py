@@ -1,19 +1,31 @@
-"""Playing a block's trials in order, and holding them. The same hops always give the same block."""
+"""Playing one block of a task, a hop at a time. The same readings always give the same block.
+
+The director steps the task's scripts through the block's trials. It also handles all that interrupts them, so that no
+task has to. A hold aborts the trial under way, and shows a waiting screen. A trial in which the signal was invalid is
+played to its end, and then counts as aborted. An aborted trial is given again at the block's end, up to a limit.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from mibci.decoding.exported import Reading
 from mibci.decoding.rules import NONE
-from mibci.session.tasks.base import Block, Design, Script, Task, Trial, View
+from mibci.session.design import Design
+from mibci.session.tasks.base import Block, Script, Task, Trial
+from mibci.sources.view import View
 
-WAIT, GO = "wait", "go"
+WAIT = "wait"  # the marker at the start of a hold
+GO = "go"  # the marker at its end
 WAITING: View = {"scene": "text", "text": "wait"}
 _MARGIN_SECONDS = 2.0  # before a block's first trial, after a wait and at the end: for the person and for the filters
 
 
 class Hop(NamedTuple):
-    """What a hop brought. label: the class of the window that ends here, for a decoder that learns."""
+    """What the task did in one hop.
+
+    trials: those that ended in it.
+    label: the class of the window that ends here, if a decoder may learn from that window.
+    """
 
     markers: list[str]
     commands: list[str]
@@ -22,18 +34,30 @@ class Hop(NamedTuple):
 
 
 class Director:
+    """Plays the block of one task instance. Call `advance` at each hop, until `done`."""
+
     def __init__(self, task: Task[Any]) -> None:
-        self.task, self.upcoming = task, task.targets()
-        self.done = self.held = self._opened = self._spoilt = False
+        self.task = task
+        self.upcoming = task.targets()  # of the trials that have not ended yet
+        self.done = False
+        self.held = False
+        self._opening_played = False
+        self._trial_invalid = False  # whether the trial under way has had an invalid hop
         self._repeats_left = task.most_repeats(task.keys, task.block.trials)
         self._script = self._play()
 
     @property
     def view(self) -> View:
+        """Return what the participant should see now."""
         return WAITING if self.held else self.task.view
 
     def advance(self, reading: Reading | None, held: bool = False, valid: bool = True) -> Hop:
-        """reading: None without a decoder. A trial in which a hop was not `valid` is aborted."""
+        """Move the task on by one hop, and return what it did.
+
+        reading: the decoder's output, or None without a decoder.
+        held: whether the task must wait.
+        valid: whether the signal can be trusted. A trial with an invalid hop counts as aborted.
+        """
         task = self.task
         if held != self.held:
             self.held = held
@@ -42,57 +66,91 @@ class Director:
             task.mark(WAIT if held else GO)
         if not held:
             task.hops += 1
-            usable = reading if valid else None
-            task.decision = NONE if usable is None else task.decide(usable.probabilities)
-            task.commanded, task.evidence = (NONE, 0.0) if usable is None else usable[1:]
-            self._spoilt = task.target is not None and (self._spoilt or not valid)
-            self.done = next(self._script, True) is not None
+            self._pass_on(reading if valid else None)
+            self._trial_invalid = task.target is not None and (self._trial_invalid or not valid)
+            try:
+                next(self._script)
+            except StopIteration:
+                self.done = True
+            else:
+                self.done = False
         return self.collect(valid)
 
+    def _pass_on(self, reading: Reading | None) -> None:
+        """Set the attributes through which the task's scripts see the decoder."""
+        task = self.task
+        if reading is None:
+            task.decision = NONE
+            task.commanded = NONE
+            task.evidence = 0.0
+        else:
+            task.decision = task.decide(reading.probabilities)
+            task.commanded = reading.command
+            task.evidence = reading.evidence
+
     def abort(self) -> None:
-        """End the trial under way. One that has not shown its cue yet starts again."""
+        """End the trial under way as aborted. A trial that has not shown its cue yet only starts again."""
         if self.task.target is not None:
             self.task.finish("aborted")
-        self.task.release()
+        self.task.end_call()
         self.task.label = None
         self._script = self._play()
 
     def collect(self, valid: bool = False) -> Hop:
+        """Take from the task all that it has done since the last call. Unless the signal is `valid`, drop the label."""
         task = self.task
-        hop = Hop(task.markers, task.commands, task.finished, task.label if valid and not self._spoilt else None)
-        task.markers, task.commands, task.finished, task.label = [], [], [], None
-        if self._spoilt and hop.trials:
-            markers = [text for text in hop.markers if text != hop.trials[0].outcome] + ["aborted"]
-            hop = Hop(markers, [], [hop.trials[0]._replace(outcome="aborted")], None)
+        label = task.label if valid and not self._trial_invalid else None
+        hop = Hop(task.markers, task.commands, task.finished, label)
+        task.markers = []
+        task.commands = []
+        task.finished = []
+        task.label = None
+        if self._trial_invalid and hop.trials:
+            hop = _as_aborted(hop)
         del self.upcoming[: len(hop.trials)]
-        again = [trial.target for trial in hop.trials if trial.outcome == "aborted"][: self._repeats_left]
-        self._repeats_left -= len(again)
-        if again and len(self.upcoming) == 0:  # the script may have passed its last trial already
-            self._script = self._play()
-        self.upcoming += again
+        self._repeat_aborted(hop.trials)
         return hop
 
+    def _repeat_aborted(self, trials: list[Trial]) -> None:
+        """Add the targets of the aborted trials to the block's end, as far as the limit allows."""
+        aborted = [trial.target for trial in trials if trial.outcome == "aborted"]
+        repeats = aborted[: self._repeats_left]
+        self._repeats_left -= len(repeats)
+        if repeats and not self.upcoming:  # the script may have passed its last trial already
+            self._script = self._play()
+        self.upcoming += repeats
+
     def _play(self) -> Script:
+        """Play what is left of the block: a margin, the opening if it is still due, the trials, and a margin."""
         self.task.stand_by()
         yield from self.task.wait(_MARGIN_SECONDS)
-        if not self._opened:
+        if not self._opening_played:
             yield from self.task.opening()
-            self._opened = True
-        # A trial that ends its script at once has not been collected yet.
+            self._opening_played = True
+        # A trial that finishes at the very end of its script has not been collected yet, so it is still in `upcoming`.
         while len(self.upcoming) > len(self.task.finished):
             yield from self.task.trial(self.upcoming[len(self.task.finished)])
-        self.task.release()
+        self.task.end_call()
         self.task.stand_by()
         yield from self.task.wait(_MARGIN_SECONDS)
+
+
+def _as_aborted(hop: Hop) -> Hop:
+    """Return a hop that ended a trial, with the outcome changed to `aborted` and without its commands and label."""
+    trial = hop.trials[0]
+    markers = [text for text in hop.markers if text != trial.outcome]
+    return Hop([*markers, "aborted"], [], [trial._replace(outcome="aborted")], None)
 
 
 def without_decisions(task: Task[Any]) -> Iterator[Hop]:
-    """The block as it goes when the decoder never decides."""
+    """Yield the hops of a block in which the decoder never decides."""
     director = Director(task)
     while not director.done:
         yield director.advance(None)
 
 
 def longest_seconds(design: Design, block: Block) -> float:
-    """About how long a block lasts if every trial that can time out does."""
-    return sum(1 for _ in without_decisions(design.start(block, [0], design.keys.threshold))) * design.keys.hop
+    """Estimate how long a block lasts if every trial that can time out does."""
+    task = design.start(block, [0], design.keys.threshold)
+    n_hops = sum(1 for _ in without_decisions(task))
+    return n_hops * design.keys.hop

@@ -1,34 +1,37 @@
-"""A session from its signal check to its last block. The signal is read throughout, in this one thread."""
+"""A session from its signal check to its last block.
 
-import shutil
+Breaks and blocks take turns. In a break, a decoder is trained if one is due, and the operator may change the plan. The
+signal is read throughout, in this one thread, and the operator's acts are obeyed between two chunks.
+"""
+
 import time
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from mibci.core.errors import MibciError
-from mibci.core.notes import NoteKind
-from mibci.evaluation.metrics import chance_limit
-from mibci.evaluation.results import read_result
-from mibci.evaluation.verdict import SWAPPED
 from mibci.session.block import BlockRun, Rig
-from mibci.session.decoders import NamedDecoder
+from mibci.session.decoder_manager import DecoderManager
+from mibci.session.design import Design
 from mibci.session.display import Act
-from mibci.session.electrodes import DEAD, describe_states
+from mibci.session.electrodes import describe_states
 from mibci.session.folder import SessionFolder
+from mibci.session.messages import SessionState
 from mibci.session.plan import Progress, RunRecord, block_fields
-from mibci.session.recorder import Recorder
+from mibci.session.recorder import Recorder, TaskSidecar
 from mibci.session.status import Panel, Situation, describe_block, describe_outcomes
-from mibci.session.tasks.base import Design
-from mibci.session.training import Order, Trainer, advice, is_usable
+from mibci.session.tasks.base import Block, Phase
+from mibci.session.training import Trainer
 
-_PLAUSIBLE = (1e-8, 0.1)  # volts RMS; a loose cap lies within, and a unit that is a million times off does not
-_SCALE_LIMIT = 100
-_CHECK_SECONDS = 20
+_CHECK_SECONDS = 20  # of nothing but NaN, after which the signal check gives up
 
 
 class Session:
+    """Runs the blocks of a plan in order, with the breaks and trainings between them.
+
+    seed: with the numbers of the session and the run, decides a task's random draws.
+    mains: the mains frequency in Hz for the sidecars, if it is known.
+    """
+
     def __init__(
         self,
         design: Design,
@@ -44,195 +47,152 @@ class Session:
         self.folder = folder
         self.rig = rig
         self.journal = rig.journal
-        self.trainer = trainer
         self.seed = seed
         self.mains = mains
-        self.state = "check"
-        self.stop_wanted = False
+        self.state: SessionState = "check"
         self.running: BlockRun | None = None
-        self.failure: str | None = None
-        self.decoder: NamedDecoder | None = None
         self.panel = Panel(design, progress, rig)
-        self._start_wanted = self._cut_wanted = False
-        self._problems: dict[str, str | None] = {}
-        if progress.decoder is not None:
-            self._adopt(progress.decoder)
+        self.decoders = DecoderManager(design, progress, folder, rig, trainer)
+        self._stop_wanted = False
+        self._start_wanted = False
+        self._end_block_wanted = False
+        self._problems: dict[str, str | None] = {}  # what was last wrong with each part
 
     def run(self) -> None:
-        """Returns when the plan is done or the session is stopped."""
+        """Run the session until its plan is done or it is stopped."""
         try:
             self._check_signal()
             while self._take_break():
-                self._record()
+                self._run_block()
         finally:
             self.state = "over"
 
+    def stop(self) -> None:
+        """Ask the session to end after the current chunk. A signal handler may call this."""
+        self._stop_wanted = True
+
     def refresh(self, closing: list[str] | None = None) -> None:
-        self.panel.refresh(Situation(self.state, self.allowed_acts(), self.running, self.failure), closing)
+        """Update the operator's page. `closing` holds the last messages, once the session is over."""
+        self.panel.refresh(Situation(self.state, self._allowed_acts(), self.running, self.decoders.failure), closing)
 
-    def start_from(self, path: Path) -> None:
-        self.decoder = self._open(path.parent, path.name)
-        shutil.copyfile(path, self.folder.derived / "decoder-1.pt")
-        model = self.decoder.metadata["model"]
-        self.progress.trainings.append({"decoder": "decoder-1.pt", "model": model, "runs": [], "basis": "given"})
-        self._adopt("decoder-1.pt")
-        self.decoder.start_session()
-        self.progress.decoder = self.decoder.name
-        if self.decoder.metadata.get("simulated") and not self.progress.simulated:
-            self.journal.note("That decoder was trained on a simulated signal.", warning=True)
+    def save(self) -> None:
+        """Write session.json."""
+        self.folder.save_manifest(self.progress.to_json())
 
-    def _open(self, folder: Path, name: str) -> NamedDecoder:
-        decoder = NamedDecoder(folder, name, self.progress.channels, self.progress.sfreq, self.design.task.classes)
-        if self.design.self_paced and "control" not in decoder.metadata:
-            raise MibciError(f"{name} was trained without control=self_paced, which this session needs.")
-        return decoder
-
-    def _adopt(self, name: str) -> None:
-        self.decoder, self.progress.decoder = self._open(self.folder.derived, name), name
-
-    def _pull(self) -> np.ndarray:
-        """The next samples, and all else that must happen often."""
+    def _poll(self) -> np.ndarray:
+        """Return the next chunk (channels, n), after obeying the operator and reporting any new problem."""
         rig = self.rig
-        if (chunk := rig.amplifier.pull()).shape[1]:
+        chunk = rig.amplifier.pull()
+        if chunk.shape[1]:
             rig.monitor.take(chunk)
             rig.display.trace(chunk[rig.monitor.picks])
         for act in rig.display.acts():
-            if act.name in self.allowed_acts():
+            if act.name in self._allowed_acts():
                 self.journal.act(act)
                 self._obey(act)
-        self._watch_for("signal", "The signal is lost." if rig.amplifier.lost else None, "The signal is back.")
-        self._watch_for("output", rig.output.problem, "The output works again.")
-        self._watch_for("manifest", self.folder.retry_manifest(), "session.json is up to date again.")
+        self._report_change("signal", "The signal is lost." if rig.amplifier.lost else None, "The signal is back.")
+        self._report_change("output", rig.output.problem, "The output works again.")
+        self._report_change("manifest", self.folder.retry_manifest(), "session.json is up to date again.")
         for text in rig.amplifier.take_news():
             self.journal.note(text, warning=True)
         self.journal.frames(rig.display.frames())
         return chunk
 
-    def _watch_for(self, what: str, problem: str | None, mended: str) -> None:
-        if problem != self._problems.get(what):
-            self._problems[what] = problem
-            self.journal.note(problem or mended, warning=problem is not None)
+    def _report_change(self, part: str, problem: str | None, all_clear: str) -> None:
+        """Tell the operator of a part's problem when it appears, and give the `all_clear` when it has gone."""
+        if problem != self._problems.get(part):
+            self._problems[part] = problem
+            self.journal.note(problem or all_clear, warning=problem is not None)
+
+    # Before and between blocks.
 
     def _check_signal(self) -> None:
+        """Read the first seconds of signal, refuse an implausible amplitude, and name the poor electrodes."""
         monitor = self.rig.monitor
         self._show_break()
         received = 0
-        while not self.stop_wanted and not monitor.states():
-            received += self._pull().shape[1]
+        while not self._stop_wanted and not monitor.states():
+            received += self._poll().shape[1]
             if received > _CHECK_SECONDS * monitor.sfreq:
                 raise MibciError("The source sends NaN in place of a signal. Check the amplifier and its program.")
             self.refresh()
-        if self.stop_wanted:
+        if self._stop_wanted:
             return
-        found, expected = monitor.amplitude(), self.decoder and self.decoder.metadata["amplitude"]
-        low, high = (expected / _SCALE_LIMIT, expected * _SCALE_LIMIT) if expected else _PLAUSIBLE
-        if self.rig.amplifier.channels[monitor.picks[0]].in_volts and (found < low or found > high):
-            against = f", against {expected * 1e6:.3g} uV in the decoder's calibration" if expected else ""
-            raise MibciError(
-                f"The signal's amplitude is {found * 1e6:.3g} uV{against}. Its unit is probably wrong (source.unit), "
-                "or the electrodes have no contact."
-            )
-        if not (poor := describe_states(monitor.states())):
-            self.journal.note(f"Signal check: all {len(monitor.names)} electrodes look good.")
-        else:
+        decoder = self.decoders.current
+        monitor.check_amplitude(decoder.metadata["amplitude"] if decoder else None)
+        if poor := describe_states(monitor.states()):
             self.journal.note(f"Signal check: {poor}.", warning=True)
-
-    # Between blocks.
+        else:
+            self.journal.note(f"Signal check: all {len(monitor.names)} electrodes look good.")
 
     def _take_break(self) -> bool:
-        """Trains if that is due. Returns whether a block is to start."""
+        """Wait for the next block's start, and train meanwhile if that is due. Return False if the session is over."""
+        decoders = self.decoders
+        attended = self.rig.display.attended
         self._start_wanted = False
-        while not self.stop_wanted:
-            if not self.trainer.busy and self.failure is None and self._needs_training():
+        while not self._stop_wanted:
+            if not decoders.is_training and decoders.failure is None and decoders.needs_training():
                 self._start_training("calibration")
-            self._collect_training()
-            if not self.trainer.busy and self.progress.slot is None:
+            if decoders.collect_training():
+                self.state = "break"
+            if not decoders.is_training and self.progress.slot is None:
                 return False
-            if self.failure and not self.rig.display.attended:
-                raise MibciError(f"Training failed: {self.failure}")
-            if "start" in self.allowed_acts() and (self._start_wanted or not self.rig.display.attended):
+            if decoders.failure and not attended:
+                raise MibciError(f"Training failed: {decoders.failure}")
+            if "start" in self._allowed_acts() and (self._start_wanted or not attended):
                 return True
-            self._pull()
+            self._poll()
             self.refresh()
         return False
 
-    def _needs_training(self) -> bool:
-        progress, slot = self.progress, self.progress.slot
-        if slot is not None and progress.plan[slot]["phase"] != "online":
-            return progress.plan[slot]["feedback"] == "real" and self.decoder is None
-        latest = progress.trainings[-1] if progress.trainings else None
-        provisional = (latest is None or latest["basis"] == "starter") and slot is not None
-        return bool(provisional or set(progress.cued_runs("calibration")) - set(latest["runs"] if latest else ()))
+    def _start_training(self, *phases: Phase) -> None:
+        """Start training on the runs of these phases."""
+        if self.decoders.start_training(*phases):
+            self.state = "training"
 
-    def _start_training(self, *phases: str) -> None:
-        progress, monitor = self.progress, self.rig.monitor
-        names, basis = progress.cued_runs(*phases), "trials"
-        if not names and self.decoder is None and progress.start != "trials":
-            names, basis = [run["name"] for run in progress.runs if not run["trials"]][-1:], progress.start
-        if not names:
-            self.failure = "No calibration block has been recorded."
-            return
-        bad = {name for run in progress.runs if run["name"] in names for name in run["bad"]} | set(self._dead())
-        if bad:
-            self.journal.note(f"Training leaves out {', '.join(sorted(bad))}.", warning=True)
-        channels = [name for name in monitor.names if name not in bad] if bad else None
-        order = Order([self.folder.eeg / name for name in names], channels, progress.simulated, basis)
-        self.trainer.start(order, len(progress.trainings) + 1)
-        self.state = "training"
-        self.failure = None
-        self.journal.note(f"Training on {len(names)} block{'s' * (len(names) > 1)}.")
+    def _show_break(self) -> None:
+        """Show the break's screen, with the next block's instruction and nothing of its phase or feedback."""
+        progress = self.progress
+        instruction = None
+        if progress.slot is not None:
+            for_part = f"instruction_{progress.plan[progress.slot]['part']}"
+            instruction = for_part if for_part in self.design.keys.texts else "instruction"
+        self.rig.show({"scene": "break", "text": "break" if progress.runs else "welcome", "instruction": instruction})
 
-    def _collect_training(self) -> None:
-        if (result := self.trainer.result()) is None:
-            return
-        self.state = "break"
-        if isinstance(result, str):
-            self.failure = result
-            self.journal.note(f"Training failed, and the recording is safe. {result}", warning=True)
-            return
-        self.progress.trainings.append(result)
-        self._adopt(result["decoder"])
-        self._save()
-        self.journal.note(advice(result), warning=not is_usable(result))
-        if result["basis"] == "trials":
-            details = read_result(self.folder.derived / f"training-{len(self.progress.trainings)}.json")
-            for note in details["notes"]:
-                if note.kind in (NoteKind.NO_USEFUL_CONTROL, NoteKind.SIDES_SWAPPED):
-                    self.journal.note(note.text, warning=True)
+    # The operator's acts.
 
-    def _dead(self) -> list[str]:
-        """Unless all are, which is a fault of another kind."""
-        states = self.rig.monitor.states()
-        dead = [name for name, state in states.items() if state in DEAD]
-        return dead if len(dead) < len(states) else []
-
-    def allowed_acts(self) -> list[str]:
-        if (running := self.running) is not None:
-            waiting = running.fault is not None and running.hold == running.fault
-            in_trial = running.director.task.target is not None
-            return (
-                ["resume" if running.paused else "pause", "end_block", "stop"]
-                + ["abort"] * in_trial
-                + ["go_on"] * waiting
-            )
+    def _allowed_acts(self) -> list[str]:
+        """Return the names of the acts that the operator can do just now."""
+        if self.running is not None:
+            return _acts_in_block(self.running)
         if self.state == "over":
             return []
-        if self.trainer.busy or not self.rig.monitor.full or self.progress.slot is None:
-            return ["stop", "threshold"]
-        acts = ["stop", "threshold", "skip"] + ["start"] * (not self._needs_training() and not self.rig.amplifier.lost)
-        if self.progress.plan[self.progress.slot]["phase"] == "online" or self.failure:
-            acts += ["one_more"] + ["retrain"] * bool(self.failure or self.progress.cued_runs("calibration", "online"))
+        acts = ["stop", "threshold"]
+        slot = self.progress.slot
+        failure = self.decoders.failure
+        if self.decoders.is_training or not self.rig.monitor.full or slot is None:
+            return acts
+        acts.append("skip")
+        if not self.decoders.needs_training() and not self.rig.amplifier.lost:
+            acts.append("start")
+        if self.progress.plan[slot]["phase"] == "online" or failure:
+            acts.append("one_more")
+            if failure or self.progress.cued_runs("calibration", "online"):
+                acts.append("retrain")
         return acts
 
     def _obey(self, act: Act) -> None:
-        progress, running = self.progress, self.running
+        """Carry out one of the operator's allowed acts."""
+        progress = self.progress
+        running = self.running
+        lowest, highest = self.panel.threshold_limits
         match act.name:
             case "start":
                 self._start_wanted = True
             case "stop":
-                self.stop_wanted = True
+                self.stop()
             case "end_block":
-                self._cut_wanted = True
+                self._end_block_wanted = True
             case "pause" | "resume" if running:
                 running.paused = act.name == "pause"
             case "abort" if running:
@@ -241,96 +201,124 @@ class Session:
                 running.go_on()
             case "retrain":
                 self._start_training("calibration", "online")
-            case "threshold" if act.value is not None and self.panel.limits[0] <= act.value <= self.panel.limits[1]:
+            case "threshold" if act.value is not None and lowest <= act.value <= highest:
                 progress.threshold = act.value
             case "skip" if progress.slot is not None:
-                progress.plan[progress.slot]["state"], self.failure = "skipped", None
+                progress.plan[progress.slot]["state"] = "skipped"
+                self.decoders.failure = None
             case "one_more":
-                progress.add_block(self.design.block_to_train_on(self.decoder is not None))
-                self.failure = None
+                progress.add_block(self.design.block_to_train_on(self.decoders.current is not None))
+                self.decoders.failure = None
         if running is None:
             self._show_break()
-        self._save()
-
-    def _show_break(self) -> None:
-        """With the next block's instruction, and nothing of its phase or feedback."""
-        progress, texts = self.progress, self.design.keys.texts
-        own = None if progress.slot is None else f"instruction_{progress.plan[progress.slot]['part']}"
-        instruction = own and (own if own in texts else "instruction")
-        self.rig.show({"scene": "break", "text": "break" if progress.runs else "welcome", "instruction": instruction})
-
-    def _save(self) -> None:
-        self.folder.save_manifest(self.progress.manifest())
+        self.save()
 
     # A block.
 
-    def _record(self) -> None:
-        progress, rig, slot = self.progress, self.rig, self.progress.slot
+    def _run_block(self) -> None:
+        """Play and record what is left of the plan's next block, until it is done or the operator ends it."""
+        amplifier = self.rig.amplifier
+        slot = self.progress.slot
         assert slot is not None
-        block, (number, stem) = progress.block(slot), self.folder.next_stem(progress.task)
-        self.folder.describe_dataset(progress.simulated)
-        rig.amplifier.start_block(number, block.phase == "online")
-        # So that no crash leaves a file without a sample, and the filters start from a real one.
-        while not (chunk := rig.amplifier.pull()).shape[1] or np.isnan(chunk[:, 0]).all():
-            if self.stop_wanted:
-                return
+        block = self.progress.remaining_block(slot)
+        number = self.folder.next_run_number()
+        self.folder.describe_dataset(self.progress.simulated)
+        amplifier.start_block(number, block.phase == "online")
+        chunk = self._first_chunk()
+        if chunk is None:
+            return
+        running = self._open_run(block, slot, number)
+        try:
+            self.save()
+            while not (running.director.done or self._stop_wanted or self._end_block_wanted):
+                running.take(chunk, time.perf_counter() - amplifier.lag)
+                self.refresh()
+                if not running.director.done:
+                    chunk = self._poll()
+        finally:
+            self._close_run(running)
+        self._summarise(running, block)
+        self.decoders.warn_of_swapped_sides(running.run)
+
+    def _first_chunk(self) -> np.ndarray | None:
+        """Wait for a chunk that starts with a real sample, or return None if the session is stopped meanwhile.
+
+        The run's files are made only afterwards, so that no crash leaves them empty, and no filter starts from NaN.
+        """
+        while True:
+            chunk = self.rig.amplifier.pull()
+            if chunk.shape[1] and not np.isnan(chunk[:, 0]).all():
+                return chunk
+            if self._stop_wanted:
+                return None
+
+    def _open_run(self, block: Block, slot: int, number: int) -> BlockRun:
+        """Start a run of the block at index `slot` of the plan: its record, its task and its files."""
+        stem = self.folder.run_stem(self.progress.task, number)
         run: RunRecord = {
             "name": f"{stem.name}_eeg.vhdr",
             "number": number,
             "slot": slot,
             **block_fields(block),
             "seed": [self.seed, self.folder.number, number],
-            "threshold": progress.threshold,
-            "bad": self._dead(),
+            "threshold": self.progress.threshold,
+            "bad": self.rig.monitor.dead_electrodes(),
             "played": 0,
         }
         self.journal.note(f"Run {number}: {describe_block(block)}.")
         task = self.design.start(block, run["seed"], run["threshold"])
-        if self.design.self_paced and self.decoder is not None:
-            self.decoder.set_budget(run["threshold"])
-        recorder = Recorder(stem, rig.amplifier, self._sidecar(run), run["bad"])
-        running = BlockRun(rig, task, recorder, self.decoder if block.feedback == "real" else None, run)
-        progress.runs.append(run)
-        self.running = running
+        decoder = self.decoders.current
+        if self.design.self_paced and decoder is not None:
+            decoder.set_budget(run["threshold"])
+        recorder = Recorder(stem, self.rig.amplifier, self._sidecar(block), run["bad"])
+        self.running = BlockRun(self.rig, task, recorder, decoder if block.feedback == "real" else None, run)
+        self.progress.runs.append(run)
         self.state = "running"
-        self.failure = None
-        self._cut_wanted = False
+        self.decoders.failure = None
+        self._end_block_wanted = False
+        return self.running
+
+    def _close_run(self, running: BlockRun) -> None:
+        """End a run, and save the progress even if closing the run's files fails."""
+        self.running = None
+        self.state = "break"
         try:
-            self._save()
-            while not (running.director.done or self.stop_wanted or self._cut_wanted):
-                running.take(chunk, time.perf_counter() - rig.amplifier.lag)
-                self.refresh()
-                chunk = chunk if running.director.done else self._pull()
+            running.close()
         finally:
-            self.running = None
-            self.state = "break"
-            try:
-                running.close()
-            finally:
-                progress.settle(run, self.journal.outcomes[run["name"]], self.design, running.director.done)
-                progress.decoder = self.decoder.name if self.decoder else None
-                self._show_break()
-                self._save()
-        lost = f"{100 * recorder.n_lost / recorder.count:.2g} % of the samples lost" if recorder.n_lost else ""
-        if summary := ", ".join(filter(None, [describe_outcomes(self.journal.outcomes[run["name"]], block), lost])):
-            self.journal.note(f"Run {number}: {summary}.")
-        self._check_sides(run)
+            outcomes = self.journal.outcomes[running.run["name"]]
+            self.progress.end_run(running.run, outcomes, self.design, complete=running.director.done)
+            decoder = self.decoders.current
+            self.progress.decoder = decoder.name if decoder else None  # an adapted decoder has a new file
+            self._show_break()
+            self.save()
 
-    def _check_sides(self, run: RunRecord) -> None:
-        """No calibration has checked a cohort's sides, so too many misses have to."""
-        outcomes, trainings = self.journal.outcomes[run["name"]], self.progress.trainings
-        decided = outcomes["hit"] + outcomes["miss"]
-        unchecked = (
-            trainings and trainings[-1]["basis"] == "cohort" and {*self.design.task.classes} == {"left", "right"}
+    def _summarise(self, running: BlockRun, block: Block) -> None:
+        """Tell the operator a finished run's hits, aborted trials and lost samples, where it has any."""
+        recorder = running.recorder
+        parts = [describe_outcomes(self.journal.outcomes[running.run["name"]], block)]
+        if recorder.n_lost:
+            parts.append(f"{100 * recorder.n_lost / recorder.count:.2g} % of the samples lost")
+        if summary := ", ".join(filter(None, parts)):
+            self.journal.note(f"Run {running.run['number']}: {summary}.")
+
+    def _sidecar(self, block: Block) -> TaskSidecar:
+        """Return what a run's BIDS sidecar says of the task."""
+        description = f"Motor imagery: {block.phase}, feedback {block.feedback}."
+        if self.progress.simulated:
+            description += f" {self.rig.amplifier.notice}"
+        return TaskSidecar(
+            TaskName=self.progress.task,
+            TaskDescription=description,
+            Instructions=self.design.keys.texts.get("instruction", "n/a"),
+            PowerLineFrequency=self.mains or "n/a",
         )
-        if unchecked and decided and outcomes["miss"] / decided > chance_limit(decided, 0.5, alpha=0.025):
-            self.journal.note(f"{SWAPPED} Check the cap, or press Retrain to have them exchanged.", warning=True)
 
-    def _sidecar(self, run: RunRecord) -> dict[str, Any]:
-        about = f"Motor imagery: {run['phase']}, feedback {run['feedback']}."
-        return {
-            "TaskName": self.progress.task,
-            "TaskDescription": f"{about} {self.rig.amplifier.notice}" if self.progress.simulated else about,
-            "Instructions": self.design.keys.texts.get("instruction", "n/a"),
-            "PowerLineFrequency": self.mains or "n/a",
-        }
+
+def _acts_in_block(running: BlockRun) -> list[str]:
+    """Return the names of the acts that the operator can do while a block runs."""
+    acts = ["resume" if running.paused else "pause", "end_block", "stop"]
+    if running.director.task.target is not None:
+        acts.append("abort")
+    if running.held_by_fault:
+        acts.append("go_on")
+    return acts

@@ -1,4 +1,4 @@
-"""A session's tables, and what it tells the operator."""
+"""A session's log: the tables trials.csv, decisions.csv, log.csv and frames.csv, and the messages to the operator."""
 
 import csv
 import time
@@ -8,57 +8,79 @@ from collections.abc import Callable, Sequence
 from mibci.decoding.exported import Reading
 from mibci.decoding.rules import NONE
 from mibci.session.display import Act, Frame
-from mibci.session.folder import TRIAL_COLUMNS, SessionFolder
+from mibci.session.folder import SessionFolder
+from mibci.session.plan import RunRecord
+from mibci.session.tasks.base import Trial
+
+_TRIAL_COLUMNS = ("run", "trial", "phase", "feedback", "target", "outcome", "seconds")
+_LOG_COLUMNS = ("seconds", "run", "sample", "who", "what", "value")
+_SHOWN_NOTICES = 30  # on the operator's page
+_REMEMBERED_DELAYS = 100  # of which the operator's page shows the median
 
 
 class Journal:
-    """place: the run and sample that the log's rows refer to. outcomes: those of each run."""
+    """Writes a session's tables, row by row. A resumed session continues them.
+
+    self_paced: whether decisions.csv also has the decoder's own command and evidence.
+    print_line: prints a message on the console.
+    """
 
     def __init__(
-        self, folder: SessionFolder, classes: Sequence[str], self_paced: bool, say: Callable[[str], None]
+        self, folder: SessionFolder, classes: Sequence[str], self_paced: bool, print_line: Callable[[str], None]
     ) -> None:
-        self.say, self._start = say, time.perf_counter()
-        self._trials = folder.table("trials.csv", TRIAL_COLUMNS)
         self._classes = classes
         self._self_paced = self_paced
-        columns = [
-            "run",
-            "sample",
-            "decoder",
-            *(f"p_{name}" for name in classes),
-            *["command", "evidence"] * self_paced,
-        ]
-        self._decisions = folder.table("decisions.csv", columns)
-        self._log = folder.table("log.csv", ["seconds", "run", "sample", "who", "what", "value"])
+        self._print_line = print_line
+        self._start = time.perf_counter()
+        decision_columns = ["run", "sample", "decoder", *(f"p_{name}" for name in classes)]
+        if self_paced:
+            decision_columns += ["command", "evidence"]
+        self._trials = folder.table("trials.csv", _TRIAL_COLUMNS)
+        self._decisions = folder.table("decisions.csv", decision_columns)
+        self._log = folder.table("log.csv", _LOG_COLUMNS)
         self._frames = folder.table("frames.csv", Frame._fields)
-        self.place: tuple[str, int | None] = ("", None)
-        self.notices: deque[str] = deque(maxlen=30)
-        self.delays: deque[float] = deque(maxlen=100)
-        self.outcomes: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self.position: tuple[str, int | None] = ("", None)  # the run and the sample that new rows of log.csv refer to
+        self.notices: deque[str] = deque(maxlen=_SHOWN_NOTICES)
+        self.delays: deque[float] = deque(maxlen=_REMEMBERED_DELAYS)  # of the latest frames, in milliseconds
+        self.outcomes: defaultdict[str, Counter[str]] = defaultdict(Counter)  # by the run's name
         with (folder.derived / "trials.csv").open(encoding="utf-8", newline="") as file:
             for row in csv.DictReader(file):
                 self.outcomes[row["run"]][row["outcome"]] += 1
 
     def decision(self, run: str, sample: int, decoder: str, reading: Reading) -> None:
-        rule = ["" if reading.command == NONE else self._classes[reading.command], reading.evidence]
-        self._decisions.add([run, sample, decoder, *reading.probabilities.tolist(), *rule * self._self_paced])
+        """Add a row to decisions.csv. `run` and `decoder` are the names of their files."""
+        row = [run, sample, decoder, *reading.probabilities.tolist()]
+        if self._self_paced:
+            command = "" if reading.command == NONE else self._classes[reading.command]
+            row += [command, reading.evidence]
+        self._decisions.add(row)
 
-    def trial(self, run: str, phase: str, feedback: str, target: str, outcome: str, seconds: float) -> None:
-        self._trials.add([run, self.outcomes[run].total(), phase, feedback, target, outcome, seconds])
-        self.outcomes[run][outcome] += 1
+    def trial(self, run: RunRecord, trial: Trial) -> None:
+        """Add a row to trials.csv, and count its outcome."""
+        outcomes = self.outcomes[run["name"]]
+        number = outcomes.total()
+        self._trials.add(
+            [run["name"], number, run["phase"], run["feedback"], trial.target, trial.outcome, trial.seconds]
+        )
+        outcomes[trial.outcome] += 1
 
     def act(self, act: Act) -> None:
-        self.log("operator", *act)
+        """Log what the operator did."""
+        self.log("operator", act.name, act.value)
 
     def note(self, text: str, warning: bool = False) -> None:
+        """Give the operator a message, on the page and on the console, and log it."""
         self.notices.append(text)
-        self.say(f"Warning: {text}" if warning else text)
+        self._print_line(f"Warning: {text}" if warning else text)
         self.log("warning" if warning else "session", text)
 
     def frames(self, frames: Sequence[Frame]) -> None:
+        """Add rows to frames.csv."""
         for frame in frames:
             self._frames.add(frame)
             self.delays.append(frame.delay_ms)
 
     def log(self, who: str, what: str, value: float | None = None) -> None:
-        self._log.add([round(time.perf_counter() - self._start, 2), *self.place, who, what, value])
+        """Add a row to log.csv. `who` is `operator`, `session` or `warning`."""
+        seconds = round(time.perf_counter() - self._start, 2)
+        self._log.add([seconds, *self.position, who, what, value])

@@ -1,84 +1,123 @@
-"""Putting a session together, and taking it apart. All that can be refused is, before the person starts."""
+"""Putting a session together, running it, and reporting on it. All that can be refused is, before the person starts."""
 
 import errno
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+from mibci.config.session import SessionConfig
 from mibci.core.channels import canonical
 from mibci.core.errors import MibciError
 from mibci.core.settings.declare import Names, as_tuple
-from mibci.core.settings.session import OutputKeys, RecordedSource, SessionKeys, SourceKeys
+from mibci.core.settings.session import RecordedSource
 from mibci.data.sources.session import read_manifest
 from mibci.decoding.exported import open_decoder
 from mibci.io.selection import CHANNEL_TYPES
 from mibci.live.outputs import open_output
 from mibci.session.block import Rig
+from mibci.session.checks import check_source
+from mibci.session.config_file import save_config
+from mibci.session.design import Design
 from mibci.session.display import Display
 from mibci.session.electrodes import ElectrodeMonitor, decoded_channels
 from mibci.session.flow import Session
 from mibci.session.folder import SessionFolder
 from mibci.session.journal import Journal
-from mibci.session.plan import Progress, plan_entry
+from mibci.session.plan import Basis, Progress, plan_entry, trial_keys
 from mibci.session.report import REPORT, report_session
 from mibci.session.study import report_study, sessions_of
-from mibci.session.tasks.base import REST, Block, Design
-from mibci.session.training import Teacher, Trainer
+from mibci.session.tasks.base import REST_BLOCK, Block
+from mibci.session.training import Trainer
+from mibci.sources.base import Amplifier
 from mibci.sources.open import open_amplifier
 
-_LABELS = {"virtual": "simulated", "recorded": "recorded"}
+_DEFAULT_LABELS = {"virtual": "simulated", "recorded": "recorded"}  # of the participant, by source; otherwise 01
+_BYTES_PER_VALUE = 4  # in a recording
+_DISK_FULL = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", None))
 
 
-@dataclass(frozen=True)
-class Launch:
-    """trials, channels: the `data.` keys that cut trials, and `data.channels`.
+def prepare(
+    config: SessionConfig,
+    design: Design,
+    root: Path,
+    display: Display,
+    stack: ExitStack,
+    print_line: Callable[[str], None],
+) -> Session:
+    """Open and check all that a session needs, and return the session, ready to run.
 
-    check_source: refuses a rate or electrodes that training could not work with.
-    keep_config: writes config.yaml into the folder, or for a resumed session compares it, being told whether a
-    decoder has been trained.
+    root: the BIDS data set to record into.
+    stack: closes what is opened here.
+    print_line: prints a message on the console.
     """
+    settings = config.settings
+    start, blocks = _choose_blocks(config, design)
 
-    design: Design
-    session: SessionKeys
-    source: SourceKeys
-    output: OutputKeys
-    root: Path
-    resume: bool
-    seed: int
-    trials: Mapping[str, Any]
-    channels: Names
-    has_cohort: bool
-    max_missing: float
-    false_per_minute: float
-    teacher: Teacher
-    check_source: Callable[[float, Sequence[str]], None]
-    keep_config: Callable[[Path, bool], None]
+    label = config.session.participant or _DEFAULT_LABELS.get(config.source.name, "01")
+    folder = stack.enter_context(closing(SessionFolder(root, label, settings.resume)))
+    earlier = Progress.of(read_manifest(folder.derived)) if settings.resume else None
+    trained = earlier is not None and any(training["basis"] != "starter" for training in earlier.trainings)
+    save_config(config, folder.derived, trained)
+
+    trainer = stack.enter_context(closing(Trainer(config, folder.derived)))
+    output = stack.enter_context(closing(open_output(config.output)))
+    if config.session.markers:
+        from mibci.live.streams import TaskMarkers
+
+        display.on_drawn = TaskMarkers().publish
+
+    given = _given_decoder(config.session.decoder, folder)
+    wanted = settings.data.channels if given is None else tuple(open_decoder(given)[1]["channels"])
+    amplifier = _connect(config, design, folder.number, wanted, stack)
+    monitor = ElectrodeMonitor(amplifier.channels, decoded_channels(amplifier.channels, wanted), amplifier.sfreq)
+    if given is None:
+        check_source(config, amplifier.sfreq, monitor.names)
+
+    journal = Journal(folder, design.task.classes, design.keys.control == "self_paced", print_line)
+    if earlier is None:
+        progress = _new_progress(config, design, amplifier, start, blocks)
+    else:
+        progress = earlier
+        _resume(progress, design, amplifier, folder, journal)
+
+    rig = Rig(amplifier, monitor, display, output, journal, settings.preprocess.max_missing)
+    session = Session(design, progress, folder, rig, trainer, settings.seed, config.session.mains)
+    if earlier is None and given is not None:
+        session.decoders.start_from(given)
+    folder.check_space(session.panel.seconds_left() * progress.sfreq * len(progress.channels) * _BYTES_PER_VALUE)
+    session.save()
+    session.panel.set_up(f"{folder.subject}, session {folder.number}", config.session.patch)
+    return session
 
 
-def _plan(launch: Launch) -> tuple[str, list[Block]]:
-    """What the first decoder rests on, and the blocks."""
-    keys = launch.design.keys
-    blocks = launch.design.task.plan(keys)
-    if launch.session.decoder is None and keys.calibration_blocks:
-        return "trials" if keys.starter is None else "starter", blocks
-    if not (online := [block for block in blocks if block.phase == "online"]):
+def _choose_blocks(config: SessionConfig, design: Design) -> tuple[Basis, list[Block]]:
+    """Return what the first decoder will come from, and the blocks of the task's plan that this leaves to run."""
+    keys = design.keys
+    blocks = design.task.plan(keys)
+    if config.session.decoder is None and keys.calibration_blocks:
+        return ("trials" if keys.starter is None else "starter"), blocks
+    online = [block for block in blocks if block.phase == "online"]
+    if not online:
         raise MibciError("There is no calibration and no online block. Raise task.online_blocks.")
-    if launch.session.decoder is not None:
+    if config.session.decoder is not None:
         return "given", online
-    if not launch.has_cohort:
+    if config.settings.cohort is None:
         raise MibciError(
             "With task.calibration_blocks=0 there is nothing to train on. "
             "Start from session.decoder=FILE, or from model=multiview cohort=builtin."
         )
-    return "cohort", [REST, *online]
+    return "cohort", [REST_BLOCK, *online]
 
 
 def _given_decoder(name: str | None, folder: SessionFolder) -> Path | None:
-    """`last` is the one that the participant's latest session ended with, as it had adapted by then."""
+    """Return the file that `session.decoder` names, if it is set.
+
+    `last` names the decoder that the participant's latest session ended with, as it had adapted by then.
+    """
+    if name is None:
+        return None
     if name != "last":
-        return None if name is None else Path(name).expanduser()
+        return Path(name).expanduser()
     for earlier in reversed(sessions_of(folder.derived.parent)):
         if decoder := read_manifest(earlier)["decoder"]:
             return earlier / str(decoder)
@@ -87,7 +126,25 @@ def _given_decoder(name: str | None, folder: SessionFolder) -> Path | None:
     )
 
 
+def _connect(config: SessionConfig, design: Design, session_number: int, wanted: Names, stack: ExitStack) -> Amplifier:
+    """Open the source, and refuse one with duplicate channel names or without the task's classes.
+
+    wanted: the channels to decode from, as a type or as names.
+    """
+    wanted_names = [] if wanted in CHANNEL_TYPES else [str(name) for name in as_tuple(wanted)]
+    amplifier = open_amplifier(config.source, design.intent, config.settings.seed, session_number, wanted_names)
+    stack.enter_context(closing(amplifier))
+    canonical_names = [canonical(channel.name) for channel in amplifier.channels]
+    for channel in amplifier.channels:
+        if canonical_names.count(canonical(channel.name)) > 1:
+            raise MibciError(f"Two channels are both called {channel.name}. Name them with source.ch_names.")
+    if isinstance(config.source, RecordedSource):
+        _check_classes(design, amplifier.imagines)
+    return amplifier
+
+
 def _check_classes(design: Design, recorded: Sequence[str]) -> None:
+    """Refuse a task that calls for a movement which is not among the `recorded` ones."""
     if missing := [name for name in design.task.classes if name not in (*recorded, "rest")]:
         raise MibciError(
             f"The task calls for {' and '.join(missing)}, and both phases of the recordings have only "
@@ -95,86 +152,95 @@ def _check_classes(design: Design, recorded: Sequence[str]) -> None:
         )
 
 
-def prepare(launch: Launch, display: Display, stack: ExitStack, say: Callable[[str], None]) -> Session:
-    """`stack` closes what is opened here."""
-    (start, blocks), keys = _plan(launch), launch.design.keys
-    label = launch.session.participant or _LABELS.get(launch.source.name, "01")
-    folder = stack.enter_context(closing(SessionFolder(launch.root, label, launch.resume)))
-    earlier = Progress.of(read_manifest(folder.derived)) if launch.resume else None
-    launch.keep_config(folder.derived, earlier is not None and any(t["basis"] != "starter" for t in earlier.trainings))
-    trainer = stack.enter_context(closing(Trainer(launch.teacher, folder.derived)))
-    output = stack.enter_context(closing(open_output(launch.output)))
-    if launch.session.markers:
-        from mibci.live.streams import TaskMarkers
-
-        display.on_drawn = TaskMarkers().publish
-    given = _given_decoder(launch.session.decoder, folder)
-    wanted = launch.channels if given is None else tuple(open_decoder(given)[1]["channels"])
-    listed = [] if wanted in CHANNEL_TYPES else [str(name) for name in as_tuple(wanted)]
-    amplifier = open_amplifier(launch.source, launch.design.intent, launch.seed, folder.number, listed)
-    stack.enter_context(closing(amplifier))
-    names, plan = [channel.name for channel in amplifier.channels], list(map(plan_entry, blocks))
-    if twins := [name for name in names if list(map(canonical, names)).count(canonical(name)) > 1]:
-        raise MibciError(f"Two channels are both called {twins[0]}. Name them with source.ch_names.")
-    source = (amplifier.simulated, amplifier.sfreq, names)
-    if isinstance(launch.source, RecordedSource):
-        _check_classes(launch.design, amplifier.imagines)
-    threshold = launch.false_per_minute if launch.design.self_paced else keys.threshold
-    progress = Progress(keys.name, *source, dict(launch.trials), threshold, start, plan)
-    progress.notice = amplifier.notice if amplifier.label else None
-    monitor = ElectrodeMonitor(amplifier.channels, decoded_channels(amplifier.channels, wanted), progress.sfreq)
-    if given is None:
-        launch.check_source(amplifier.sfreq, monitor.names)
-    journal = Journal(folder, launch.design.task.classes, keys.control == "self_paced", say)
-    if earlier is not None:
-        if (earlier.simulated, earlier.sfreq, earlier.channels) != source:
-            raise MibciError(f"{folder.derived} was recorded from a source with other channels or another rate.")
-        progress = earlier
-        for run in progress.runs:  # a crash left no time to count
-            progress.settle(run, journal.outcomes[run["name"]], launch.design, complete=False)
-        journal.note(f"Resuming session {folder.number} of {folder.subject}.")
-    rig = Rig(amplifier, monitor, display, output, journal, launch.max_missing)
-    session = Session(launch.design, progress, folder, rig, trainer, launch.seed, launch.session.mains)
-    if earlier is None and given is not None:
-        session.start_from(given)
-    folder.check_space(session.panel.seconds_left() * progress.sfreq * len(progress.channels) * 4)
-    folder.save_manifest(progress.manifest())
-    session.panel.set_up(f"{folder.subject}, session {folder.number}", launch.session.patch)
-    return session
-
-
-def conduct(session: Session, page: bool, say: Callable[[str], None]) -> Path | None:
-    """Runs it, and returns its report's `page`, if there is one. Each way of ending tells what became of the data."""
-    failure, report, folder, progress = None, None, session.folder, session.progress
-    try:
-        session.run()
-    except MibciError as error:
-        failure = str(error)
-    except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", None))
-        failure = f"The disk is full ({error.strerror})." if full else f"{folder.root} cannot be written ({error})."
-    session.rig.show({"scene": "break", "text": "goodbye"})
-    words = (
-        [] if progress.runs or failure else ["The session was stopped before its first block. Nothing was recorded."]
+def _new_progress(
+    config: SessionConfig, design: Design, amplifier: Amplifier, start: Basis, blocks: list[Block]
+) -> Progress:
+    """Return the progress of a session that has run none of its blocks."""
+    return Progress(
+        task=design.keys.name,
+        simulated=amplifier.simulated,
+        sfreq=amplifier.sfreq,
+        channels=[channel.name for channel in amplifier.channels],
+        trials=trial_keys(config.settings.data),
+        threshold=config.settings.control.false_per_minute if design.self_paced else design.keys.threshold,
+        start=start,
+        plan=[plan_entry(block) for block in blocks],
+        notice=amplifier.notice if amplifier.label else None,
     )
-    if progress.runs:
-        with suppress(OSError):
-            session.journal.log("warning", failure) if failure else None
-        try:
-            words = report_session(progress, folder.derived, folder.eeg, session.design, page)
-            report = folder.derived / REPORT if page else None
-            if page and (study := report_study(folder.derived.parent.parent)):
-                words.append(f"All sessions of this study are in {study}.")
-        except OSError as error:
-            words = [f"The report could not be written ({error.strerror})."]
-        words.append(f"The recording is in {folder.eeg}.")
-        words += [f"The report is {report}."] if report else []
-        words += [f"The decoder, for `mibci run`, is {folder.derived / progress.decoder}."] if progress.decoder else []
-        if progress.slot is not None:
-            words.append(f"To go on at the next block, repeat the command with output_dir={folder.root} resume=true.")
-    session.refresh([failure, *words] if failure else words)
-    for line in words:
-        say(line)
+
+
+def _resume(progress: Progress, design: Design, amplifier: Amplifier, folder: SessionFolder, journal: Journal) -> None:
+    """Check that the source is like the earlier one, and count each run's trials, which a crash may have prevented."""
+    names = [channel.name for channel in amplifier.channels]
+    if progress.simulated != amplifier.simulated or progress.sfreq != amplifier.sfreq or progress.channels != names:
+        raise MibciError(f"{folder.derived} was recorded from a source with other channels or another rate.")
+    for run in progress.runs:
+        progress.end_run(run, journal.outcomes[run["name"]], design, complete=False)
+    journal.note(f"Resuming session {folder.number} of {folder.subject}.")
+
+
+def conduct(session: Session, page: bool, print_line: Callable[[str], None]) -> Path | None:
+    """Run a session, and tell the operator what became of the data. Only then is an error that ended it raised.
+
+    page: whether to write report.html. Its path is returned if it was written.
+    """
+    failure = _run(session)
+    session.rig.show({"scene": "break", "text": "goodbye"})
+    report = None
+    lines: list[str] = []
+    if session.progress.runs:
+        if failure:
+            with suppress(OSError):
+                session.journal.log("warning", failure)
+        lines, report = _write_reports(session, page)
+        lines += _describe_files(session, report)
+    elif not failure:
+        lines = ["The session was stopped before its first block. Nothing was recorded."]
+    session.refresh([failure, *lines] if failure else lines)
+    for line in lines:
+        print_line(line)
     if failure:
         raise MibciError(failure)
     return report
+
+
+def _run(session: Session) -> str | None:
+    """Run a session, and return the message of the error that ended it, if one did."""
+    try:
+        session.run()
+    except MibciError as error:
+        return str(error)
+    except OSError as error:
+        if error.errno in _DISK_FULL:
+            return f"The disk is full ({error.strerror})."
+        return f"{session.folder.root} cannot be written ({error})."
+    return None
+
+
+def _write_reports(session: Session, page: bool) -> tuple[list[str], Path | None]:
+    """Write the session's and the study's pages, if `page`. Return the headline, and the path of the session's page."""
+    folder = session.folder
+    report = None
+    try:
+        lines = report_session(session.progress, folder.derived, folder.eeg, session.design, page)
+        if page:
+            report = folder.derived / REPORT
+            if study := report_study(folder.derived.parent.parent):
+                lines.append(f"All sessions of this study are in {study}.")
+    except OSError as error:
+        lines = [f"The report could not be written ({error.strerror})."]
+    return lines, report
+
+
+def _describe_files(session: Session, report: Path | None) -> list[str]:
+    """Return sentences that say where the session's files are, and how to resume it if it is unfinished."""
+    folder = session.folder
+    progress = session.progress
+    lines = [f"The recording is in {folder.eeg}."]
+    if report:
+        lines.append(f"The report is {report}.")
+    if progress.decoder:
+        lines.append(f"The decoder, for `mibci run`, is {folder.derived / progress.decoder}.")
+    if progress.slot is not None:
+        lines.append(f"To go on at the next block, repeat the command with output_dir={folder.root} resume=true.")
+    return lines

@@ -1,113 +1,158 @@
-"""The plan and how far it has come. As session.json, it is all that a resumed session needs to know."""
+"""The plan of a session and how far it has come. Saved as session.json, it is all that a resumed session needs.
 
+A block is one step of the plan. A run is one recording: a block that is cut short goes on in a further run.
+"""
+
+import json
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal, NotRequired, TypedDict
 
 import mibci
+from mibci.core.settings.data import Data
+from mibci.core.settings.declare import plain
 from mibci.data.sources.session import SESSION_FORMAT
-from mibci.session.tasks.base import Block, Design
+from mibci.decoding.records import Steps
+from mibci.session.design import Design
+from mibci.session.tasks.base import Block, Feedback, Phase
+
+Basis = Literal["trials", "starter", "cohort", "given"]
+"""What a decoder comes from: this person's cued trials, `task.starter`, a cohort, or the file `session.decoder`."""
 
 
 class BlockFields(TypedDict):
-    phase: Literal["practice", "calibration", "online"]
-    feedback: Literal["none", "sham", "real"]
+    """A `Block` as session.json stores it."""
+
+    phase: Phase
+    feedback: Feedback
     trials: int
     part: str
 
 
 class PlanEntry(BlockFields):
+    """One block of the plan, and whether it is still to come."""
+
     state: Literal["open", "done", "skipped"]
 
 
 class RunRecord(BlockFields):
-    """One recording. slot: its block in the plan. bad: its dead electrodes. played: its trials that are not owed."""
+    """One recording. Its `trials` are those that its block still lacked when it started."""
 
-    name: str
-    number: int
-    slot: int
-    seed: list[int]
+    name: str  # of its .vhdr file
+    number: int  # counted from 1
+    slot: int  # its block's index in the plan
+    seed: list[int]  # of the task's random draws
     threshold: float
-    bad: list[str]
-    played: int
+    bad: list[str]  # the electrodes that training leaves out
+    played: int  # its trials that a further run need not give again
 
 
 class TrainingRecord(TypedDict):
-    """One decoder. basis: as `Progress.start`. The scores are those of cross-validation on its `runs`."""
+    """One decoder, with the scores of cross-validation on its runs. A given decoder has no scores."""
 
-    decoder: str
+    decoder: str  # its file's name
     model: str
     runs: list[str]
-    basis: str
+    basis: Basis
     accuracy: NotRequired[float | None]
     chance: NotRequired[float | None]
-    chance_limit: NotRequired[float | None]
+    chance_limit: NotRequired[float | None]  # the accuracy that guessing can reach
     n_trials: NotRequired[int | None]
     notes: NotRequired[list[str]]
 
 
+class TrialKeys(TypedDict):
+    """The `data.` keys that cut trials from a session's markers. `data=session` reads them back."""
+
+    classes: dict[str, str]
+    window: list[float]
+    end_markers: str | list[str] | None
+    steps: Steps
+
+
 @dataclass
 class Progress:
-    """decoder: the file that the next block starts from.
-
-    start: what the first decoder rests on: `trials`, the task's `starter`, a `cohort`, or one that is `given`.
-    trials: the `data.` keys that cut trials from the markers.
-    """
+    """The content of session.json."""
 
     task: str
     simulated: bool
     sfreq: float
     channels: list[str]
-    trials: dict[str, Any]
-    threshold: float
-    start: str
+    trials: TrialKeys
+    threshold: float  # for the next block; under self-paced control, the false commands a minute
+    start: Basis  # of the first decoder
     plan: list[PlanEntry]
     runs: list[RunRecord] = field(default_factory=list)
     trainings: list[TrainingRecord] = field(default_factory=list)
-    decoder: str | None = None
-    notice: str | None = None  # what a participant is that is neither real nor wholly simulated
+    decoder: str | None = None  # the file that the next block starts from
+    notice: str | None = None  # describes a participant that is neither live nor wholly simulated
 
     @classmethod
-    def of(cls, manifest: dict[str, Any]) -> "Progress":
+    def of(cls, manifest: Mapping[str, Any]) -> "Progress":
+        """Return the progress that a parsed session.json holds."""
         return cls(**{name: value for name, value in manifest.items() if name not in ("format_version", "mibci")})
 
-    def manifest(self) -> dict[str, Any]:
-        return {"format_version": SESSION_FORMAT, "mibci": mibci.__version__, **asdict(self)}
+    def to_json(self) -> str:
+        """Return the text of session.json."""
+        return json.dumps({"format_version": SESSION_FORMAT, "mibci": mibci.__version__, **asdict(self)}, indent=1)
 
     @property
     def slot(self) -> int | None:
-        return next((at for at, entry in enumerate(self.plan) if entry["state"] == "open"), None)
+        """Return the index of the plan's first open block, or None if no block is left."""
+        return next((index for index, entry in enumerate(self.plan) if entry["state"] == "open"), None)
 
-    def block(self, slot: int) -> Block:
-        """What is left of it, if an earlier run was cut short."""
+    def remaining_block(self, slot: int) -> Block:
+        """Return the plan's block at this index, less the trials that earlier runs of it have played."""
         block = as_block(self.plan[slot])
-        return replace(block, trials=block.trials - sum(run["played"] for run in self.runs if run["slot"] == slot))
+        played = sum(run["played"] for run in self.runs if run["slot"] == slot)
+        return replace(block, trials=block.trials - played)
 
     def add_block(self, block: Block) -> None:
-        """Before the next one."""
-        at = len(self.plan) if self.slot is None else self.slot
-        self.plan.insert(at, plan_entry(block))
+        """Insert a block into the plan, as the next to be run."""
+        slot = len(self.plan) if self.slot is None else self.slot
+        self.plan.insert(slot, plan_entry(block))
         for run in self.runs:
-            run["slot"] += run["slot"] >= at
+            if run["slot"] >= slot:
+                run["slot"] += 1
 
-    def settle(self, run: RunRecord, outcomes: Counter[str], design: Design, complete: bool) -> None:
-        """If the run was cut short, the next one also owes those of its aborted trials that would have come again."""
-        again = min(outcomes["aborted"], design.player(run["part"]).most_repeats(design.keys, run["trials"]))
-        run["played"] = min(run["trials"], outcomes.total() - again)
-        if complete or run["played"] == run["trials"] > 0:
+    def end_run(self, run: RunRecord, outcomes: Counter[str], design: Design, complete: bool) -> None:
+        """Count a run's played trials, and mark its block as done if it is `complete` or lacks no trial.
+
+        An aborted trial that would have been given again does not count as played, so a further run gives it.
+        """
+        most_repeats = design.task_for(run["part"]).most_repeats(design.keys, run["trials"])
+        repeats = min(outcomes["aborted"], most_repeats)
+        run["played"] = min(run["trials"], outcomes.total() - repeats)
+        all_played = run["trials"] > 0 and run["played"] == run["trials"]
+        if complete or all_played:
             self.plan[run["slot"]]["state"] = "done"
 
-    def cued_runs(self, *phases: str) -> list[str]:
+    def cued_runs(self, *phases: Phase) -> list[str]:
+        """Return the names of the runs of these phases that have at least one played trial."""
         return [run["name"] for run in self.runs if run["phase"] in phases and run["played"]]
 
 
+def trial_keys(data: Data) -> TrialKeys:
+    """Return the keys among `data` that session.json stores."""
+    return TrialKeys(
+        classes=plain(data.classes),
+        window=plain(data.window),
+        end_markers=plain(data.end_markers),
+        steps=plain(data.steps),
+    )
+
+
 def block_fields(block: Block) -> BlockFields:
+    """Return a block as session.json stores it."""
     return BlockFields(phase=block.phase, feedback=block.feedback, trials=block.trials, part=block.part)
 
 
 def plan_entry(block: Block) -> PlanEntry:
+    """Return the plan's entry for a block that is still to come."""
     return {**block_fields(block), "state": "open"}
 
 
 def as_block(entry: BlockFields) -> Block:
+    """Return the block that a plan's entry or a run's record describes."""
     return Block(entry["phase"], entry["feedback"], entry["trials"], entry["part"])

@@ -11,41 +11,61 @@ from mibci.data.sources.session import has_manifest, read_manifest
 from mibci.report.page import Section, write_page
 from mibci.report.style import Plot, house_style, legend_above, panels
 from mibci.report.tables import Table
-from mibci.session.tasks.base import share
+from mibci.session.measures import share
 
 STUDY = "study.html"
+_STARTS = {"given": "an earlier decoder", "cohort": "a cohort"}  # by the first decoder's basis; otherwise a calibration
 
 
-class _Day(NamedTuple):
+class _SessionScore(NamedTuple):
+    """One session's online hits, among its trials that were not aborted."""
+
     person: str
     session: int
     task: str
-    start: str
+    start: str  # what its first decoder came from, in words
     hits: int
     trials: int
     simulated: bool
 
 
 def sessions_of(person: Path) -> list[Path]:
-    """person: their folder among the derivatives. The oldest comes first."""
+    """Return a person's session folders, oldest first. `person` is their folder among the derivatives."""
     return sorted(filter(has_manifest, person.glob("ses-[0-9]*")), key=lambda path: natural_key(path.name))
 
 
-def _read_day(folder: Path) -> _Day:
-    manifest, trials = read_manifest(folder), pd.read_csv(folder / "trials.csv", dtype=str, on_bad_lines="skip")
+def _read_score(folder: Path) -> _SessionScore:
+    """Count the online hits of the session with this derivatives folder."""
+    manifest = read_manifest(folder)
+    trials = pd.read_csv(folder / "trials.csv", dtype=str, on_bad_lines="skip")
     outcomes = trials.query("phase == 'online' and feedback == 'real' and outcome != 'aborted'").outcome
-    start = {"given": "an earlier decoder", "cohort": "a cohort"}.get(manifest["start"], "a calibration")
-    about = (folder.parent.name, int(folder.name[4:]), manifest["task"], start)
-    return _Day(*about, int((outcomes == "hit").sum()), len(outcomes), manifest["simulated"])
+    return _SessionScore(
+        person=folder.parent.name,
+        session=int(folder.name.removeprefix("ses-")),
+        task=manifest["task"],
+        start=_STARTS.get(manifest["start"], "a calibration"),
+        hits=int((outcomes == "hit").sum()),
+        trials=len(outcomes),
+        simulated=manifest["simulated"],
+    )
 
 
-def _plot(days: list[_Day]) -> Plot:
+def _table(scores: list[_SessionScore]) -> Table:
+    """Return a table with a row for each session."""
+    rows = []
+    for score in scores:
+        hits = f"{score.hits} of {score.trials}"
+        rows.append([score.person, str(score.session), score.task, score.start, hits, share(score.hits, score.trials)])
+    return Table(["person", "session", "task", "started from", "hits", "share"], rows)
+
+
+def _plot(scores: list[_SessionScore]) -> Plot:
+    """Plot the hit rate against the session's number, with a line for each person and task."""
     figure, (axes,) = panels(1)
-    for person, task in dict.fromkeys((day.person, day.task) for day in days):
-        own = [day for day in days if (day.person, day.task) == (person, task)]
-        axes.plot(
-            [day.session for day in own], [100 * day.hits / day.trials for day in own], "o-", label=f"{person}, {task}"
-        )
+    for person, task in dict.fromkeys((score.person, score.task) for score in scores):
+        series = [score for score in scores if score.person == person and score.task == task]
+        hit_rates = [100 * score.hits / score.trials for score in series]
+        axes.plot([score.session for score in series], hit_rates, "o-", label=f"{person}, {task}")
     axes.set(xlabel="session", ylabel="hits, %", ylim=(0, 102))
     axes.xaxis.get_major_locator().set_params(integer=True)
     legend_above(figure, axes)
@@ -53,23 +73,22 @@ def _plot(days: list[_Day]) -> Plot:
 
 
 def report_study(derivatives: Path) -> Path | None:
-    """Writes the page, once two sessions have online trials."""
-    days, warnings = [], []
+    """Write study.html into `derivatives` and return its path, or None until two sessions have online trials."""
+    scores = []
+    warnings = []
     for person in sorted(derivatives.glob("sub-*"), key=lambda path: natural_key(path.name)):
         for folder in sessions_of(person):
             try:
-                days.append(_read_day(folder))
+                scores.append(_read_score(folder))
             except (MibciError, OSError, ValueError) as error:
                 warnings.append(f"{person.name}, {folder.name} is left out: {error}")
-    if len(days := [day for day in days if day.trials]) < 2:
+    scores = [score for score in scores if score.trials]
+    if len(scores) < 2:
         return None
-    if unreal := dict.fromkeys(day.person for day in days if day.simulated):
-        warnings.append(f"Simulated or recorded participants, whose hits are no evidence: {', '.join(unreal)}.")
-    rows = [
-        [d.person, str(d.session), d.task, d.start, f"{d.hits} of {d.trials}", share(d.hits, d.trials)] for d in days
-    ]
-    table = Table(["person", "session", "task", "started from", "hits", "share"], rows)
+    if simulated := dict.fromkeys(score.person for score in scores if score.simulated):
+        warnings.append(f"Simulated or recorded participants, whose hits are no evidence: {', '.join(simulated)}.")
+    summary = [f"{len(scores)} sessions have online trials."]
     with house_style():
-        sections = [Section("From session to session", [table], [_plot(days)])]
-        write_page(derivatives / STUDY, "The study", [f"{len(days)} sessions have online trials."], warnings, sections)
+        sections = [Section("From session to session", [_table(scores)], [_plot(scores)])]
+        write_page(derivatives / STUDY, "The study", summary, warnings, sections)
     return derivatives / STUDY

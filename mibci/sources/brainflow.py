@@ -145,7 +145,8 @@ class BrainFlowAmplifier(Hardware):
         """Initialise the `Hardware` with the open board's rate, channels, unit and packet counter."""
         actual = shim.BoardIds(self._board.get_board_id())  # for a file or a relay, the board behind it
         layout = shim.BoardShim.get_board_descr(actual)
-        unit = self.keys.unit or _look_up(_UNITS, actual, "uV")
+        driver_unit = _look_up(_UNITS, actual, "uV")
+        unit = self.keys.unit or driver_unit
         channels = board_channels(layout, self.keys.ch_names, unit is not None)
         counter = _look_up(_COUNTERS, actual, None)
         super().__init__(int(self._board.get_board_sampling_rate()), channels, self.keys.wait, counter)

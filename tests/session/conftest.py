@@ -39,26 +39,26 @@ def operated(monkeypatch, inline):
 
 
 @pytest.fixture
-def spoil(monkeypatch, inline):
-    """spoil(change): change(samples, names, run, seconds) edits the virtual participant's signal in place."""
+def corrupt(monkeypatch, inline):
+    """corrupt(change): change(samples, names, run, seconds) edits the virtual participant's signal in place."""
 
     def install(change):
         real = launch.open_amplifier
 
-        def open_spoilt(*arguments):
+        def open_corrupted(*arguments):
             amplifier, place = real(*arguments), {"run": 0, "count": 0}
             pull, start_block, names = amplifier.pull, amplifier.start_block, [c.name for c in amplifier.channels]
 
-            def spoilt():
+            def corrupted():
                 samples = pull()
                 change(samples, names, place["run"], (place["count"] + np.arange(samples.shape[1])) / amplifier.sfreq)
                 place["count"] += samples.shape[1]
                 return samples
 
-            amplifier.pull = spoilt
+            amplifier.pull = corrupted
             amplifier.start_block = lambda run, online: (place.update(run=run, count=0), start_block(run, online))
             return amplifier
 
-        monkeypatch.setattr(launch, "open_amplifier", open_spoilt)
+        monkeypatch.setattr(launch, "open_amplifier", open_corrupted)
 
     return install

@@ -16,7 +16,7 @@ import torch
 from mibci.cli.main import main
 from mibci.decoding.exported import open_decoder
 from mibci.session.display import Act, Display
-from mibci.session.training import train_and_keep
+from mibci.session.fitting import train_and_keep
 from tests.helpers import ROOT, command
 
 TASKS = sorted(path.stem for path in (ROOT / "conf" / "task").glob("*.yaml"))
@@ -34,12 +34,12 @@ class InlineTraining:
 
     busy = False
 
-    def __init__(self, teacher, folder):
-        self.teacher, self.folder, self.outcomes = teacher, folder, []
+    def __init__(self, config, folder):
+        self.config, self.folder, self.outcomes = config, folder, []
 
-    def start(self, order, number):
+    def start(self, request, number):
         try:
-            self.outcomes.append(train_and_keep(self.teacher, order, self.folder, number))
+            self.outcomes.append(train_and_keep(self.config, request, self.folder, number))
         except ValueError as error:
             self.outcomes.append(str(error))
 
@@ -61,7 +61,7 @@ class Operator(Display):
     def address(self, role):
         return role
 
-    def tell(self, status):
+    def show_status(self, status):
         self.status = status
 
     def show(self, view, cause=None):

@@ -4,9 +4,9 @@ import yaml
 
 from mibci.decoding.exported import Reading
 from mibci.decoding.rules import NONE
+from mibci.session.design import load_design
 from mibci.session.director import Director
 from mibci.session.plan import as_block
-from mibci.session.tasks import load_design
 
 
 def replay(design, run, events, readings, sfreq, n_samples):

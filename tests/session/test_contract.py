@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from mibci.cli.main import main
+from mibci.config.session import load_session
 from mibci.decoding.exported import Reading
 from mibci.decoding.rules import NONE
 from mibci.evaluation.metrics import chance_limit
-from mibci.runs.session_config import load_session
+from mibci.session.design import load_design
 from mibci.session.director import Director
 from mibci.session.report import read_markers
-from mibci.session.tasks import load_design
 from tests.helpers import ROOT
 from tests.session.helpers import TASKS, Recorded, play
 from tests.session.replaying import check_replay

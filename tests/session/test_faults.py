@@ -43,8 +43,8 @@ def test_each_state_of_an_electrode_is_told():
     assert " ".join(monitor.states().values()) == "good flat saturated noisy mains saturated flat mains"
 
 
-def test_an_electrode_that_dies_in_the_calibration_is_left_out(spoil, capsys):
-    spoil(dead("Cz", 1, 7))
+def test_an_electrode_that_dies_in_the_calibration_is_left_out(corrupt, capsys):
+    corrupt(dead("Cz", 1, 7))
     recorded = Recorded(play("s", *BRIEF, "task.trials=10", "task.online_blocks=0"))
     assert "The task waits: flat or saturated signal in Cz" in capsys.readouterr().out
     assert list(recorded.table("trials").outcome).count("aborted") == 1 and len(recorded.table("trials")) == 11
@@ -53,18 +53,18 @@ def test_an_electrode_that_dies_in_the_calibration_is_left_out(spoil, capsys):
     assert next(recorded.eeg.glob("*channels.tsv")).read_text().count("\tbad") == 1
 
 
-def test_a_dead_electrode_online_scores_nothing_and_sends_nothing(spoil, decoder, monkeypatch):
+def test_a_dead_electrode_online_scores_nothing_and_sends_nothing(corrupt, decoder, monkeypatch):
     sent = []
     monkeypatch.setattr(Output, "send", lambda self, command: not sent.append(command))
-    spoil(dead("C3", 1, 7))
+    corrupt(dead("C3", 1, 7))
     recorded = Recorded(play("s", *BRIEF, decoder, "task.trials=4"))
     outcomes = list(recorded.table("trials").outcome)
     assert outcomes[1:] == ["aborted"] * 4 and outcomes[0] in ("hit", "miss") and len(sent) == 1
     recorded.check_decisions()
 
 
-def test_dropped_samples_are_marked_and_keep_their_place(spoil, decoder):
-    spoil(
+def test_dropped_samples_are_marked_and_keep_their_place(corrupt, decoder):
+    corrupt(
         lambda samples, names, run, s: samples.__setitem__((slice(None), (s >= 6.5) & (s < 6.75) & (run == 1)), np.nan)
     )
     recorded = Recorded(play("s", *BRIEF, decoder, "task.trials=3"))
@@ -78,9 +78,9 @@ def test_dropped_samples_are_marked_and_keep_their_place(spoil, decoder):
     recorded.check_decisions()
 
 
-def test_a_lossy_radio_costs_no_trial_and_the_session_replays_to_its_rows(spoil):
+def test_a_lossy_radio_costs_no_trial_and_the_session_replays_to_its_rows(corrupt):
     rng = np.random.default_rng(0)
-    spoil(lambda samples, *_: samples.__setitem__((slice(None), rng.random(samples.shape[1]) < 0.01), np.nan))
+    corrupt(lambda samples, *_: samples.__setitem__((slice(None), rng.random(samples.shape[1]) < 0.01), np.nan))
     recorded = Recorded(play("s", *BRIEF))
     assert "aborted" not in list(recorded.table("trials").outcome)
     assert (recorded.table("decisions").query("sample > 128").p_left != 0.5).all()
@@ -212,9 +212,9 @@ def test_a_running_session_is_not_resumed(graz, refused):
     folder.close()
 
 
-def test_a_decoder_or_a_unit_that_does_not_fit_is_refused(decoder, spoil, refused):
+def test_a_decoder_or_a_unit_that_does_not_fit_is_refused(decoder, corrupt, refused):
     keys = ["session", *VIRTUAL, *HEADLESS, "output_dir=s", decoder]
     assert "this task needs left, right, feet" in refused(*keys, "task=bars")
     assert "expects 128 Hz" in refused(*keys, "source.sfreq=250")
-    spoil(lambda samples, *_: samples.__imul__(1e3))
+    corrupt(lambda samples, *_: samples.__imul__(1e3))
     assert "unit is probably wrong" in refused(*keys) and not Path("s").exists()

@@ -25,12 +25,12 @@ def test_a_person_starts_from_the_cohort_and_the_next_day_from_what_was_learnt(i
 
 
 @pytest.mark.slow
-def test_mirrored_electrodes_are_told_at_the_first_break(spoil):
+def test_mirrored_electrodes_are_told_at_the_first_break(corrupt):
     def mirror(samples, names, run, seconds):
         pair = [names.index("C3"), names.index("C4")]
         samples[pair] = samples[pair[::-1]]
 
-    spoil(mirror)
+    corrupt(mirror)
     assert "may be mirrored" in Recorded(play("none", *COHORT, "task.trials=24")).log()
     assert "may be mirrored" in Recorded(play("some", *COHORT, "task.calibration_blocks=1", "task.trials=24")).log()
 

@@ -55,7 +55,7 @@ def test_only_the_sessions_own_pages_are_answered(pages):
 def test_the_participants_page_learns_only_the_view_and_commands_nothing(pages):
     pages.set_up({"drawing": "cursor"}, {"sfreq": 100, "title": "sham"})
     pages.show({"scene": "blank"})
-    pages.tell({"plan": "sham"})
+    pages.show_status({"plan": "sham"})
 
     async def visit(role, count):
         async with aiohttp.ClientSession() as client, client.ws_connect(f"{pages.address(role)}/socket") as link:

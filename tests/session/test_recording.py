@@ -12,10 +12,11 @@ import pandas as pd
 import pytest
 
 from mibci.cli.main import main
-from mibci.runs.session_config import load_session
+from mibci.config.session import load_session
+from mibci.session.config_file import stored_config
+from mibci.session.design import load_design
 from mibci.session.plan import Progress
 from mibci.session.report import report_session
-from mibci.session.tasks import load_design
 from tests.helpers import ROOT
 from tests.session.helpers import BRIEF, Recorded, play
 
@@ -124,7 +125,7 @@ def test_no_address_or_serial_number_is_stored():
     secrets = ["source.serial_number=UN-2019", "source.serial_port=/dev/cu.DM00Q", "source.mac_address=00:1A:7D"]
     keys = ["source=brainflow", "source.board=cyton", *secrets, "output=mqtt", "output.username=ada", "output_dir=/ada"]
     for config in (load_session(keys), load_session(["source=lsl", "source.stream=Muse-DM00Q"])):
-        assert not [word for word in ("UN-2019", "DM00Q", "1A:7D", "ada'") if word in str(config.dump())]
+        assert not [word for word in ("UN-2019", "DM00Q", "1A:7D", "ada'") if word in str(stored_config(config))]
 
 
 def test_the_released_format_is_still_read(refused):
@@ -152,9 +153,9 @@ def validate(root):
 
 
 @pytest.mark.slow
-def test_the_bids_validator_finds_no_error(graz, decoder, spoil):
+def test_the_bids_validator_finds_no_error(graz, decoder, corrupt):
     shutil.copytree(graz.root, "study")
-    spoil(
+    corrupt(
         lambda samples, names, run, seconds: samples.__setitem__((slice(None), (seconds > 3) & (seconds < 4)), np.nan)
     )
     play("study", *BRIEF, decoder, "task.trials=2")

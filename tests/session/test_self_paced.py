@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mibci.cli.main import main
-from mibci.runs.session_config import load_session
+from mibci.config.session import load_session
 from mibci.sources.recorded import RecordedParticipant
 from tests.helpers import on_files, read, write_study
 from tests.session.helpers import HEADLESS, Recorded, play

@@ -7,12 +7,13 @@ import pandas as pd
 import pytest
 
 from mibci.cli.main import main
+from mibci.config.session import load_session
 from mibci.core.errors import MibciError
 from mibci.decoding.exported import Reading
 from mibci.decoding.rules import NONE, accumulate, bars
-from mibci.runs.session_config import load_session
+from mibci.session.design import load_design
 from mibci.session.director import Director
-from mibci.session.tasks import load_design, road
+from mibci.session.tasks import road
 from mibci.session.tasks.base import Block
 from tests.session.helpers import Recorded, play
 from tests.session.test_contract import design_of, short

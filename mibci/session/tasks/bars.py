@@ -1,8 +1,12 @@
-"""Wang et al.: three bars race, first from a decoder that learns as trials come in. At last they steer a robot."""
+"""`task=bars`, after Wang et al. 2007: three bars race, for the left hand, the right hand and the feet.
+
+Each decision adds a step to its class's bar, and the tallest bar wins. In the calibration, the feedback comes from a
+decoder that learns as the trials come in. In the last block, the winners of short races steer a robot to a ball.
+"""
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Any
+from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 import pandas as pd
@@ -10,15 +14,50 @@ import pandas as pd
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys, required
 from mibci.decoding.rules import NONE, bars, tallest_bar
-from mibci.session.tasks.base import REST, Block, Outcome, Script, Task, View, share, usual_plan
+from mibci.session.measures import class_called_for, share
+from mibci.session.tasks.base import (
+    IMAGERY_MARGIN_SECONDS,
+    REST_BLOCK,
+    Block,
+    Outcome,
+    Scenery,
+    Script,
+    Task,
+    usual_plan,
+)
+from mibci.sources.view import View
 
-_BALLS = {"ball_left": (-2, 1), "ball_ahead": (0, 3), "ball_right": (2, 1)}  # cells from the robot's start
-_FIELD = ((-3, 3), (-1, 3))
-_HEADINGS = ((0, 1), (-1, 0), (0, -1), (1, 0))  # after so many turns to the left
+Cell = tuple[int, int]  # to the right of and ahead of the robot's start
+_BALLS = {"ball_left": (-2, 1), "ball_ahead": (0, 3), "ball_right": (2, 1)}  # each target's cell
+_FIELD = ((-3, 3), (-1, 3))  # the first and last column, and the first and last row
+_HEADINGS = ((0, 1), (-1, 0), (0, -1), (1, 0))  # a step forward, after 0, 1, 2 and 3 turns to the left
+
+
+class BarsFeedback(TypedDict):
+    """What the decoder moves: the bars, and in the robot's block the robot."""
+
+    bars: list[float]  # each class's height, from 0 to 1
+    place: NotRequired[Cell]
+    turns: NotRequired[int]  # quarter turns to the left since the trial began
+
+
+class BarsView(View):
+    """The screen with the three bars, and in the scene `robot` with the robot and its ball."""
+
+    feedback: BarsFeedback
+    ball: NotRequired[Cell]
+
+
+class BarsScenery(Scenery):
+    """The extent of the robot's field, as in _FIELD."""
+
+    field: tuple[tuple[int, int], tuple[int, int]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class BarsKeys(TaskKeys):
+    """The `task.` keys of `task=bars`. Times are in seconds."""
+
     baseline: float = required("Rest before the first block, from which the first decoder takes its scale.", 10)
     relax: float = required("The blank screen before the arrow.")
     arrow: float = required("From the arrow to the bars.")
@@ -29,91 +68,133 @@ class BarsKeys(TaskKeys):
     robot_commands: int = required("Commands after which a ball times out.", 4, 1000)
 
     def __post_init__(self) -> None:
-        if self.arrow + self.race < self.window + 0.5:
+        if self.arrow + self.race < self.window + IMAGERY_MARGIN_SECONDS:
             raise MibciError("task.arrow and task.race together must be half a second longer than task.window.")
 
 
 class _Racing(Task[BarsKeys]):
+    """What the cued blocks and the robot's block share: the classes and the race."""
+
     classes = ("left", "right", "feet")
 
-    def race(self, seconds: float) -> Generator[None, None, int]:
-        """Each decision adds a step to its bar. Returns the tallest's class."""
-        decisions, total = [], self.n_hops(seconds)
-        for _ in range(total):
+    def race(self, seconds: float, view: BarsView) -> Generator[None, None, int]:
+        """Let each hop's decision add a step to its class's bar in `view`. Return the tallest bar's index, or NONE."""
+        decisions = []
+        n_steps = self.n_hops(seconds)
+        for _ in range(n_steps):
             yield
             decisions.append(self.decision)
-            self.mark("step_none" if self.decision == NONE else f"step_{self.classes[self.decision]}")
+            self.mark_step(self.decision)
             counts = bars(np.array(decisions), len(self.classes))
-            self.view = {**self.view, "feedback": {**self.view["feedback"], "bars": (counts[-1] / total).tolist()}}
+            heights = (counts[-1] / n_steps).tolist()
+            view = {**view, "feedback": {**view["feedback"], "bars": heights}}
+            self.view = view
         return tallest_bar(counts).decision
 
 
 class Robot(_Racing):
-    """Left and right turn it, and the feet move it a cell forward."""
+    """Plays the robot's block. Left and right turn the robot, and the feet move it a cell forward."""
 
     def targets(self) -> list[str]:
+        """Return each trial's ball."""
         return self.shuffled(list(_BALLS))
 
     def trial(self, target: str) -> Script:
-        keys, ball, place, turns = self.keys, _BALLS[target], (0, 0), 0
+        """Run one race for each command, until the robot reaches the ball or the commands are used up."""
+        keys = self.keys
+        ball = _BALLS[target]
+        place = (0, 0)
+        turns = 0
         self.show("blank")
         yield from self.lead_in(keys.relax)
         self.begin(target)
         for _ in range(keys.robot_commands):
-            self.show("robot", ball=ball, feedback={"place": place, "turns": turns, "bars": [0, 0, 0]})
-            self.call_for(_way_to(self.view))
+            view = _robot_view(ball, place, turns)
+            self.view = view
+            self.call_for(_command_towards_ball(view))
             yield from self.wait(keys.arrow)
-            winner = yield from self.race(keys.robot_race)
-            self.release()
+            winner = yield from self.race(keys.robot_race, view)
+            self.end_call()
             if winner != NONE:
-                self.command(name := self.classes[winner])
-                turns += {"left": 1, "right": -1}.get(name, 0)
-                x, y = np.clip(np.add(place, _HEADINGS[turns % 4]), *np.transpose(_FIELD)).tolist()
-                place = (x, y) if name == "feet" else place
+                name = self.classes[winner]
+                self.command(name)
+                if name == "feet":
+                    place = _step_forward(place, turns)
+                else:
+                    turns += 1 if name == "left" else -1
             if place == ball:
                 break
         outcome: Outcome = "hit" if place == ball else "timeout"
         self.finish(outcome)
-        self.show("robot", ball=ball, feedback={"place": place, "turns": turns, "bars": [0, 0, 0]}, outcome=outcome)
+        self.view = _robot_view(ball, place, turns)
+        self.view["outcome"] = outcome
         yield from self.wait(keys.result)
 
 
-def _way_to(view: View) -> str:
-    (ahead_x, ahead_y), (x, y) = (
-        _HEADINGS[view["feedback"]["turns"] % 4],
-        np.subtract(view["ball"], view["feedback"]["place"]),
-    )
-    return "feet" if ahead_x * x + ahead_y * y > 0 else "left" if ahead_x * y - ahead_y * x > 0 else "right"
+def _robot_view(ball: Cell, place: Cell, turns: int) -> BarsView:
+    """Return the view of the robot and its ball, with empty bars."""
+    return BarsView(scene="robot", ball=ball, feedback=BarsFeedback(place=place, turns=turns, bars=[0, 0, 0]))
+
+
+def _step_forward(place: Cell, turns: int) -> Cell:
+    """Return the cell ahead of the robot, or its own at the field's edge."""
+    lowest, highest = np.transpose(_FIELD)
+    x, y = np.clip(np.add(place, _HEADINGS[turns % 4]), lowest, highest).tolist()
+    return x, y
+
+
+def _command_towards_ball(view: BarsView) -> str:
+    """Return the class that brings the robot nearer: forward while the ball is ahead, and otherwise a turn to it."""
+    ahead_x, ahead_y = _HEADINGS[view["feedback"]["turns"] % 4]
+    x, y = np.subtract(view["ball"], view["feedback"]["place"])
+    cells_ahead = ahead_x * x + ahead_y * y
+    cells_to_the_left = ahead_x * y - ahead_y * x
+    if cells_ahead > 0:
+        return "feet"
+    return "left" if cells_to_the_left > 0 else "right"
 
 
 class Bars(_Racing):
+    """The task, which itself plays the cued blocks."""
+
     key_type = BarsKeys
     parts = {"robot": Robot}  # noqa: RUF012
 
     @classmethod
     def plan(cls, keys: BarsKeys) -> list[Block]:
-        robot = [Block("online", "real", keys.robot_trials, "robot")] * bool(keys.robot_trials and keys.online_blocks)
-        if keys.starter is None:  # a plain calibration, for a cap without C3 and C4
-            return usual_plan(keys, "none") + robot
-        return [REST, *usual_plan(keys, "real"), *robot]
+        """Return a rest for the starter, the calibration and online blocks, and the robot's block."""
+        # Without a starter the calibration has no feedback, which suits a cap without C3 and C4.
+        blocks = usual_plan(keys, "none") if keys.starter is None else [REST_BLOCK, *usual_plan(keys, "real")]
+        if keys.robot_trials and keys.online_blocks:
+            blocks.append(Block("online", "real", keys.robot_trials, "robot"))
+        return blocks
 
     @classmethod
-    def scenery(cls, keys: BarsKeys) -> dict[str, Any]:
+    def scenery(cls, keys: BarsKeys) -> BarsScenery:
+        """Return the extent of the robot's field."""
         return {"field": _FIELD}
 
     @classmethod
     def intent(cls, keys: BarsKeys, view: View) -> str | None:
-        return _way_to(view) if view["scene"] == "robot" and "outcome" not in view else super().intent(keys, view)
+        """Return the cued class, or the command that brings the robot nearer to its ball."""
+        if view["scene"] == "robot" and "outcome" not in view:
+            return _command_towards_ball(cast(BarsView, view))
+        return super().intent(keys, view)
 
     def trial(self, target: str) -> Script:
+        """Show an arrow, and then a race or, without feedback, empty bars for as long."""
         self.show("blank")
         yield from self.lead_in(self.keys.relax)
         self.begin(target)
-        self.show("imagine", cue=target, feedback={"bars": [0, 0, 0]})
+        view = BarsView(scene="imagine", cue=target, feedback=BarsFeedback(bars=[0, 0, 0]))
+        self.view = view
         yield from self.wait(self.keys.arrow)
         if self.block.feedback == "real":
-            outcome = self.conclude((yield from self.race(self.keys.race)))
-            self.view = {**self.view, "scene": "result", "outcome": outcome}
+            winner = yield from self.race(self.keys.race, view)
+            outcome = self.conclude(winner)
+            self.view = self.view.copy()  # the same bars, now with the outcome
+            self.view["scene"] = "result"
+            self.view["outcome"] = outcome
         else:
             yield from self.wait(self.keys.race)
             self.finish("")
@@ -122,8 +203,9 @@ class Bars(_Racing):
 
     @classmethod
     def measures(cls, keys: BarsKeys, trials: pd.DataFrame, markers: pd.DataFrame) -> dict[str, str]:
-        """Table II's online accuracy, and the bars of Figure 5."""
-        measures, hits = {}, trials.outcome == "hit"
+        """Return the online accuracy of the paper's Table II, the bars of its Figure 5, and the robot's hits."""
+        measures = {}
+        hits = trials.outcome == "hit"
         stages = {
             "feedback training": trials.phase == "calibration",
             "control": (trials.phase == "online") & (trials.part == ""),
@@ -132,12 +214,14 @@ class Bars(_Racing):
             if rows.any():
                 measures[f"Accuracy, {stage}"] = share(hits[rows].sum(), rows.sum())
         texts = markers.trial_type[markers.part == ""]
-        called, steps = texts.where(texts.isin(cls.classes)).ffill(), texts.str.startswith("step_")
+        called = class_called_for(texts, cls.classes)
+        is_step = texts.str.startswith("step_")
         for target in cls.classes:
-            own = texts[steps & (called == target)]
-            heights = " / ".join(share((own == f"step_{name}").sum(), len(own)) for name in cls.classes)
+            steps = texts[is_step & (called == target)]
+            heights = " / ".join(share((steps == f"step_{name}").sum(), len(steps)) for name in cls.classes)
             measures[f"Bars when {target} was cued: left / right / feet"] = heights
-        if (robot := trials.part == "robot").any():
+        robot = trials.part == "robot"
+        if robot.any():
             measures["Balls that the robot reached"] = f"{hits[robot].sum()} of {robot.sum()}"
         return measures
 

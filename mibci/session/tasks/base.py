@@ -1,9 +1,18 @@
-"""The contract of a task: a state machine that moves one hop at a time, and knows no clock, signal or decoder."""
+"""The base class of a task: a state machine that moves one hop at a time, and knows no clock, signal or decoder.
+
+A task writes each trial as a script: a generator in which each `yield` waits for the next hop. After a `yield`, the
+script can read the decoder's latest output from the task's attributes. It acts through the task's methods, which show a
+view, set a marker, send a command or finish the trial. The director (session/director.py) steps the scripts.
+
+Two rules hold for every task. A script is dropped wherever it stands when the block is held, so what must outlast that
+lives in attributes. And whatever the decoder moves goes under the view's key `feedback`, and never depends on the
+target unless the block is sham.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypedDict, TypeVar, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -11,250 +20,276 @@ import pandas as pd
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys
 from mibci.decoding.rules import NONE, decide_above
+from mibci.sources.view import View
 
 Keys = TypeVar("Keys", bound=TaskKeys)
 Script = Iterator[None]  # each `yield` waits for the next hop
-View = dict[str, Any]
-Outcome = Literal["hit", "miss", "timeout", "aborted", ""]
-END, TONE = "end", "tone"
-_REST_SECONDS = 20
+Duration = float | tuple[float, float]  # seconds, or the limits between which they are drawn at random
+Phase = Literal["practice", "calibration", "online"]
+Feedback = Literal["none", "sham", "real"]
+Outcome = Literal["hit", "miss", "timeout", "aborted", ""]  # empty for a trial without feedback
+
+END = "end"  # the marker that ends the call for a class
+TONE = "tone"  # the marker at which the page sounds a tone
+TARGET_PREFIX = "target_"  # starts the marker of a trial whose target is no class
+IMAGERY_MARGIN_SECONDS = 0.5  # by which a trial's imagery must be longer than the decoder's window
 
 
 @dataclass(frozen=True)
 class Block:
-    """One recording of the plan. part: a key of the task's `parts`, if another class than the task's own plays it."""
+    """One step of a session's plan.
 
-    phase: Literal["practice", "calibration", "online"]
-    feedback: Literal["none", "sham", "real"]
+    part: a key of the task's `parts`, if another class than the task's own plays the block.
+    """
+
+    phase: Phase
+    feedback: Feedback
     trials: int
     part: str = ""
 
 
-REST = Block("practice", "none", 0, "rest")
+REST_BLOCK = Block("practice", "none", 0, "rest")
 
 
 class Trial(NamedTuple):
+    """A finished trial. `seconds` counts from its cue."""
+
     target: str
     outcome: Outcome
     seconds: float
 
 
-class Task(Generic[Keys]):
-    """An instance plays one block. Its scripts read `decision` after each `yield`, and act through the methods below.
+class Scenery(TypedDict):
+    """What a task's drawing needs and that never changes. A task with such values declares them in a subclass."""
 
-    A script is closed wherever it stands when the block is held, so what must last lives in attributes. Whatever the
-    decoder moves goes under the view's key `feedback`, and never depends on the target unless the block is sham.
+
+class ViewDetails(TypedDict, total=False):
+    """What `Task.show` can put into a view beside its scene. See `View` for the first three."""
+
+    text: str
+    cue: str
+    outcome: Outcome
+    feedback: float  # the position or the length of what the decoder moves
+
+
+class Task(Generic[Keys]):
+    """A feedback task. The class describes the experiment, and each instance plays one block.
+
+    seed: of all random draws, so that a block can be replayed.
+    threshold: the operator's current value of `task.threshold`.
     """
 
-    key_type: ClassVar[type[TaskKeys]]
+    key_type: ClassVar[type[TaskKeys]]  # the dataclass of its `task.` keys
     classes: ClassVar[tuple[str, ...]] = ("left", "right")
-    parts: ClassVar[dict[str, type["Task[Any]"]]] = {}
+    parts: ClassVar[dict[str, type["Task[Any]"]]] = {}  # the classes that play its other kinds of block
     guessable = True  # a trial is a choice among the classes, so that its chance level is known
     can_pace_itself = False  # under control=self_paced it follows `commanded`, and its threshold is the budget
-    threshold_meaning = "A decision counts when its probability is above this."
+    threshold_meaning = "A decision counts when its probability is above this."  # for the operator
 
     def __init__(self, keys: Keys, block: Block, seed: Sequence[int], threshold: float) -> None:
-        self.keys, self.block, self.threshold = keys, block, threshold
+        self.keys = keys
+        self.block = block
+        self.threshold = threshold
         self.rng = np.random.default_rng(seed)
-        self.decision, self.hops = NONE, 0  # hops: those played, without the waits
-        self.commanded, self.evidence = NONE, 0.0  # from a decoder's own rule, as in `Reading`
         self.view: View = {"scene": "blank"}
+        self.target: str | None = None  # of the trial under way
+        self._cue_hop = 0
+        self._called_for: str | None = None
+
+        # What the director sets before each hop.
+        self.hops = 0  # played so far, without those in which the block was held
+        self.decision = NONE  # the class index that `decide` gave
+        self.commanded = NONE  # the class index of a command from a self-paced decoder's own rule
+        self.evidence = 0.0  # of that rule, which is 1 at its threshold
+
         # What the director takes away after each hop.
         self.markers: list[str] = []
         self.commands: list[str] = []
         self.finished: list[Trial] = []
-        self.label: str | None = None
-        self.target: str | None = None  # of the trial under way
-        self._began = 0
-        self._called_for: str | None = None
+        self.label: str | None = None  # the class whose call has just ended
 
     # What a task defines.
 
     @classmethod
     def plan(cls, keys: Keys) -> list[Block]:
+        """Return the session's blocks, in order."""
         raise NotImplementedError
 
     @classmethod
-    def fitted_to(cls, keys: Keys) -> "type[Task[Any]]":
-        """For a task whose classes depend on its keys."""
+    def specialised(cls, keys: Keys) -> "type[Task[Any]]":
+        """Return the class to use with these keys. A task whose `classes` depend on its keys returns a subclass."""
         return cls
 
     def trial(self, target: str) -> Script:
-        """Calls `begin` at the cue, and `finish` once."""
+        """Play one trial. The script calls `begin` at the cue, and then `finish` or `conclude` once."""
         raise NotImplementedError
 
     def opening(self) -> Script:
+        """Play what comes before the block's first trial, which by default is nothing."""
         return iter(())
 
     def stand_by(self) -> None:
-        """For the moments before the first trial, after a wait and after the last trial."""
+        """Show the screen for the moments before the first trial, after a hold and after the last trial."""
         self.show("blank")
 
     def targets(self) -> list[str]:
+        """Return the target of each of the block's trials, in order."""
         return self.shuffled(self.classes)
 
     @classmethod
     def most_repeats(cls, keys: Keys, n_trials: int) -> int:
-        """How many of a block's aborted trials are given again at its end."""
+        """Return the most aborted trials that are given again at the end of a block of `n_trials`."""
         return math.ceil(keys.repeat_share * n_trials)
 
     def decide(self, probabilities: np.ndarray) -> int:
+        """Return the class index that one hop's probabilities (classes,) stand for, or NONE."""
         return decide_above(probabilities, self.threshold)
 
     @classmethod
     def intent(cls, keys: Keys, view: View) -> str | None:
-        """What a person who follows the instructions imagines on seeing this. The virtual participant does."""
+        """Return the class that a person who follows the instructions imagines on seeing a view, or None for rest.
+
+        A simulated participant imagines this.
+        """
         return view.get("cue") if view["scene"] == "imagine" else None
 
     @classmethod
-    def scenery(cls, keys: Keys) -> dict[str, Any]:
-        """What the drawing needs and that never changes."""
+    def scenery(cls, keys: Keys) -> Scenery:
+        """Return what the task's drawing needs and that never changes."""
         return {}
 
     @classmethod
     def measures(cls, keys: Keys, trials: pd.DataFrame, markers: pd.DataFrame) -> dict[str, str]:
-        """The paper's own measures for the report, from the rows of trials.csv and events.tsv with real feedback.
+        """Return the paper's own measures for the report, as text by their labels.
 
-        Both also have the columns `run`, `phase` and `part`. Aborted trials are left out.
+        trials: the rows of trials.csv with real feedback, without the aborted ones, and with the column `part`.
+        markers: the rows of events.tsv with real feedback, and with the columns `run`, `phase` and `part`.
         """
         return {}
 
     @classmethod
     def caveats(cls, keys: Keys, markers: pd.DataFrame) -> list[str]:
-        """What must stand beside the hit rate. markers: as for `measures`."""
+        """Return the sentences that must stand beside the hit rate. `markers` is as for `measures`."""
         return []
 
     # What its scripts use.
 
     @property
     def seconds(self) -> float:
+        """Return how long the block has been played, without its holds."""
         return self.hops * self.keys.hop
 
     def n_hops(self, seconds: float) -> int:
+        """Return the whole number of hops that is nearest to a time."""
         return round(seconds / self.keys.hop)
 
-    def shuffled(self, names: Sequence[str]) -> list[str]:
-        """One for each trial: all equally often, in a random order."""
-        return list(map(str, self.rng.permutation(np.resize(self.rng.permutation(names), self.block.trials))))
+    def _draw_hops(self, seconds: Duration) -> int:
+        """Return a duration in hops, after drawing it at random if it is a pair of limits."""
+        return self.n_hops(self.rng.uniform(*seconds) if isinstance(seconds, tuple) else seconds)
 
-    def wait(self, seconds: float | tuple[float, float]) -> Script:
-        """For so long, or for a random time between two limits."""
-        for _ in range(self.n_hops(self.rng.uniform(*seconds) if isinstance(seconds, tuple) else seconds)):
+    def shuffled(self, names: Sequence[str]) -> list[str]:
+        """Return one of the names for each of the block's trials: all about equally often, in a random order."""
+        balanced = np.resize(self.rng.permutation(names), self.block.trials)
+        return [str(name) for name in self.rng.permutation(balanced)]
+
+    def wait(self, seconds: Duration) -> Script:
+        """Let a time pass."""
+        for _ in range(self._draw_hops(seconds)):
             yield
 
-    def lead_in(self, seconds: float | tuple[float, float]) -> Script:
-        """The `wait` before a cue, with the tone, if there is one."""
-        left = self.n_hops(self.rng.uniform(*seconds) if isinstance(seconds, tuple) else seconds)
-        tone = None if self.keys.tone is None else max(1, min(left, self.n_hops(self.keys.tone)))
-        for hops in range(left, 0, -1):
-            if hops == tone:
+    def lead_in(self, seconds: Duration) -> Script:
+        """Let the time before a cue pass, and sound the tone in it if `task.tone` asks for one."""
+        total = self._draw_hops(seconds)
+        tone_hops = None if self.keys.tone is None else max(1, min(total, self.n_hops(self.keys.tone)))
+        for hops_left in range(total, 0, -1):
+            if hops_left == tone_hops:
                 self.mark(TONE)
             yield
 
-    def show(self, scene: str, **details: Any) -> None:
-        self.view = {"scene": scene, **details}
+    def rest_until(self, seconds: float) -> Script:
+        """Ask the person to relax until the block has been played for so long."""
+        self.show("text", text="relax")
+        while self.seconds < seconds:
+            yield
+
+    def show(self, scene: str, **details: Unpack[ViewDetails]) -> None:
+        """Put a scene on the screen. A task with a `View` subclass of its own assigns `view` directly."""
+        self.view = cast(View, {"scene": scene, **details})
 
     def mark(self, text: str) -> None:
+        """Set a marker in the recording."""
         self.markers.append(text)
 
+    def mark_step(self, decision: int) -> None:
+        """Mark a step on the screen towards the class with this index, or with NONE a step that went nowhere."""
+        self.mark("step_none" if decision == NONE else f"step_{self.classes[decision]}")
+
     def command(self, name: str) -> None:
-        """For the outputs. Under sham feedback nothing is sent."""
+        """Send a command to the output, and mark it. Nothing is sent unless the block has real feedback."""
         if self.block.feedback == "real":
             self.commands.append(name)
             self.mark(f"command_{name}")
 
     def call_for(self, name: str) -> None:
-        """From here until `release`, the signal is an example of this class."""
+        """Mark that the signal from here until `end_call` is an example of this class, for training."""
         self.mark(name)
         self._called_for = name
 
-    def release(self) -> None:
+    def end_call(self) -> None:
+        """End the call for a class, if there is one. A decoder that learns then gets that class as a label."""
         if self._called_for is not None:
             self.mark(END)
-            self.label, self._called_for = self._called_for, None
+            self.label = self._called_for
+            self._called_for = None
 
     def begin(self, target: str) -> None:
-        self.target, self._began = target, self.hops
-        self.call_for(target) if target in self.classes else self.mark(f"target_{target}")
+        """Start a trial at its cue. A target that is a class is called for, and any other is only marked."""
+        self.target = target
+        self._cue_hop = self.hops
+        if target in self.classes:
+            self.call_for(target)
+        else:
+            self.mark(f"{TARGET_PREFIX}{target}")
 
     def finish(self, outcome: Outcome) -> None:
+        """End the trial under way with this outcome."""
         assert self.target is not None
-        self.release()
+        self.end_call()
         if outcome:
             self.mark(outcome)
-        self.finished.append(Trial(self.target, outcome, (self.hops - self._began) * self.keys.hop))
+        seconds = (self.hops - self._cue_hop) * self.keys.hop
+        self.finished.append(Trial(self.target, outcome, seconds))
         self.target = None
 
+    def outcome_of(self, reached: str | None) -> Outcome:
+        """Return the outcome of the trial under way if it has `reached` this target, or with None no target."""
+        if reached is None:
+            return "timeout"
+        return "hit" if reached == self.target else "miss"
+
     def conclude(self, winner: int) -> Outcome:
-        """Finish a trial whose target is a class, and send the class that won it."""
-        outcome: Outcome = "timeout" if winner == NONE else "hit" if self.classes[winner] == self.target else "miss"
-        if winner != NONE:
-            self.command(self.classes[winner])
+        """Send the class with the index `winner` as a command, finish the trial, and return its outcome.
+
+        With NONE, nothing is sent and the trial has timed out.
+        """
+        name = None if winner == NONE else self.classes[winner]
+        outcome = self.outcome_of(name)
+        if name is not None:
+            self.command(name)
         self.finish(outcome)
         return outcome
 
-    def sham_decision(self, target: str, accuracy: float) -> int:
-        """For two classes: the target's, with this probability."""
-        return self.classes.index(target) ^ int(self.rng.random() >= accuracy)
 
-    def rest_until(self, seconds: float) -> Script:
-        """An opening: the person sits still until the block is so old."""
-        self.show("text", text="relax")
-        while self.seconds < seconds:
-            yield
-
-
-class Rest(Task[Any]):
-    """A block without trials, of `task.baseline` seconds where the task has that key."""
-
-    def opening(self) -> Script:
-        self.mark("baseline")
-        return self.rest_until(getattr(self.keys, "baseline", 0) or _REST_SECONDS)
-
-
-@dataclass(frozen=True)
-class Design:
-    """A task with its keys."""
-
-    task: type[Task[Any]]
-    keys: TaskKeys
-
-    @property
-    def self_paced(self) -> bool:
-        return self.task.can_pace_itself and self.keys.control == "self_paced"
-
-    def start(self, block: Block, seed: Sequence[int], threshold: float) -> Task[Any]:
-        return self.player(block.part)(self.keys, block, seed, threshold)
-
-    def player(self, part: str) -> type[Task[Any]]:
-        parts: dict[str, type[Task[Any]]] = {REST.part: Rest, **self.task.parts}
-        return parts.get(part, self.task)
-
-    def block_to_train_on(self, has_decoder: bool) -> Block:
-        """The operator's `one more block`: a calibration block, or the rest that the task's first decoder needs."""
-        plan = self.task.plan(replace(self.keys, calibration_blocks=1))
-        block = next(block for block in plan if block.phase == "calibration")
-        return REST if block.feedback == "real" and not has_decoder else block
-
-    def intent(self, view: View) -> str | None:
-        return self.task.intent(self.keys, view)
-
-
-def usual_plan(keys: TaskKeys, calibration_feedback: Literal["none", "sham", "real"]) -> list[Block]:
+def usual_plan(keys: TaskKeys, calibration_feedback: Feedback) -> list[Block]:
+    """Return the calibration blocks and then the online blocks, each with `task.trials` trials."""
     if keys.trials is None:
         raise MibciError(f"task.trials must be a number for task={keys.name}.")
-    calibration, online = Block("calibration", calibration_feedback, keys.trials), Block("online", "real", keys.trials)
+    calibration = Block("calibration", calibration_feedback, keys.trials)
+    online = Block("online", "real", keys.trials)
     return [calibration] * keys.calibration_blocks + [online] * keys.online_blocks
 
 
 def check_range(name: str, limits: tuple[float, float]) -> None:
+    """Refuse the key `task.<name>` if its shortest time is longer than its longest."""
     if limits[0] > limits[1]:
         raise MibciError(f"task.{name} is [shortest,longest] in seconds, not {list(limits)}.")
-
-
-def share(part: float, whole: float) -> str:
-    return f"{100 * part / whole:.0f} %" if whole else "-"
-
-
-def mean_seconds(values: Any) -> str:
-    return f"{np.mean(values):.1f} s" if len(values) else "-"

@@ -1,4 +1,7 @@
-"""Mousavi and de Sa: a cursor that moves a step each second, first with sham feedback and then under control."""
+"""`task=cursor`, after Mousavi and de Sa 2021: a cursor moves a step each second, towards a target at either side.
+
+In the calibration its steps are sham, and online they are the decoder's.
+"""
 
 from dataclasses import dataclass
 
@@ -7,11 +10,14 @@ import pandas as pd
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys, required
 from mibci.decoding.rules import NONE
-from mibci.session.tasks.base import Block, Outcome, Script, Task, check_range, mean_seconds, share, usual_plan
+from mibci.session.measures import class_called_for, mean_seconds, share
+from mibci.session.tasks.base import Block, Scenery, Script, Task, check_range, usual_plan
 
 
 @dataclass(frozen=True, kw_only=True)
 class CursorKeys(TaskKeys):
+    """The `task.` keys of `task=cursor`. Times are in seconds."""
+
     practice_trials: int | None = required("Trials of imagery without a cursor, before the first block.", 0, 1000)
     practice_seconds: float = required("The imagery in each of them.", 0.5)
     distance: int = required("Steps from the centre to the target.", 2, 10)
@@ -28,8 +34,17 @@ class CursorKeys(TaskKeys):
             raise MibciError("task.most_steps is below task.distance, so the cursor could never arrive.")
 
 
+class CursorScenery(Scenery):
+    """The steps from the centre to either target."""
+
+    distance: int
+
+
 class Practice(Task[CursorKeys]):
+    """Plays the practice block: imagery at an arrow, without a cursor."""
+
     def trial(self, target: str) -> Script:
+        """Show a cross, and then an arrow for the length of the imagery."""
         self.show("cross")
         yield from self.lead_in(self.keys.pause)
         self.begin(target)
@@ -41,48 +56,62 @@ class Practice(Task[CursorKeys]):
 
 
 class Cursor(Task[CursorKeys]):
+    """The task, which itself plays the blocks with a cursor."""
+
     key_type = CursorKeys
     parts = {"practice": Practice}  # noqa: RUF012
 
     @classmethod
     def plan(cls, keys: CursorKeys) -> list[Block]:
+        """Return the practice block, the sham blocks and the online blocks."""
         plan = usual_plan(keys, "sham")
-        trials = (keys.trials or 0) * 3 // 2 if keys.practice_trials is None else keys.practice_trials
-        return [Block("practice", "none", trials, "practice"), *plan] if trials else plan
+        n_practice = keys.practice_trials
+        if n_practice is None:
+            n_practice = (keys.trials or 0) * 3 // 2  # one and a half blocks' worth, as in the paper
+        return [Block("practice", "none", n_practice, "practice"), *plan] if n_practice else plan
 
     @classmethod
-    def scenery(cls, keys: CursorKeys) -> dict[str, int]:
+    def scenery(cls, keys: CursorKeys) -> CursorScenery:
+        """Return the distance to the targets."""
         return {"distance": keys.distance}
 
     def trial(self, target: str) -> Script:
-        keys, position = self.keys, 0
+        """Move the cursor step by step, until it reaches either end or the steps are used up."""
+        keys = self.keys
+        position = 0  # in steps to the right of the centre
         self.show("blank")
         yield from self.lead_in(keys.pause)
         self.begin(target)
         for number in range(keys.most_steps):
             self.show("imagine", cue=target, feedback=position)
             yield from self.wait(keys.step if number else keys.lead)
-            step = self.sham_decision(target, keys.sham_accuracy) if self.block.feedback == "sham" else self.decision
-            self.mark("step_none" if step == NONE else f"step_{self.classes[step]}")
+            step = self._sham_step(target) if self.block.feedback == "sham" else self.decision
+            self.mark_step(step)
             if step != NONE:
-                position += 2 * step - 1
+                position += 1 if self.classes[step] == "right" else -1
                 self.command(self.classes[step])
             if abs(position) == keys.distance:
                 break
-        reached = self.classes[position > 0] if abs(position) == keys.distance else None
-        outcome: Outcome = "timeout" if reached is None else "hit" if reached == target else "miss"
+        ends = {-keys.distance: "left", keys.distance: "right"}
+        outcome = self.outcome_of(ends.get(position))
         self.finish(outcome)
         self.show("result", cue=target, feedback=position, outcome=outcome)
         yield from self.wait(keys.result)
 
+    def _sham_step(self, target: str) -> int:
+        """Return the target's class index with the probability `task.sham_accuracy`, and otherwise the other one."""
+        towards = self.classes.index(target)
+        return towards if self.rng.random() < self.keys.sham_accuracy else 1 - towards
+
     @classmethod
     def measures(cls, keys: CursorKeys, trials: pd.DataFrame, markers: pd.DataFrame) -> dict[str, str]:
+        """Return the number of steps, the share of them towards the target, and the time to a hit."""
         texts = markers.trial_type
-        steps = texts.str.startswith("step_")
-        right = (texts == "step_" + texts.where(texts.isin(cls.classes)).ffill())[steps]
+        is_step = texts.str.startswith("step_")
+        is_towards_target = texts == "step_" + class_called_for(texts, cls.classes)
         return {
-            "Steps": str(steps.sum()),
-            "Steps towards the target": share(right.sum(), steps.sum()),
+            "Steps": str(is_step.sum()),
+            "Steps towards the target": share(is_towards_target[is_step].sum(), is_step.sum()),
             "Time to a hit": mean_seconds(trials.seconds[trials.outcome == "hit"]),
         }
 

@@ -1,7 +1,12 @@
-"""De Jong et al.: Graz trials with rest between them, then a car at constant speed. A trial is one bend."""
+"""`task=driving`, after de Jong et al. 2024: steering a car that drives at a constant speed.
 
+The calibration has Graz trials, whose pauses are the examples of rest. Online, each bend is a trial, and it is a hit if
+the car stays on the road. road.py has the track and the car.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict, cast
 
 import numpy as np
 import pandas as pd
@@ -9,21 +14,51 @@ import pandas as pd
 from mibci.core.settings.session import required
 from mibci.decoding.rules import NONE, with_rest_threshold
 from mibci.session.director import GO, WAIT, without_decisions
+from mibci.session.measures import mean_seconds, share
 from mibci.session.tasks import road
-from mibci.session.tasks.base import Block, Script, Task, View, mean_seconds, share
+from mibci.session.tasks.base import Block, Scenery, Script, Task
 from mibci.session.tasks.graz import Graz, GrazKeys
+from mibci.sources.view import View
 
-_SPEED_UP_SECONDS = 2.0
-_RESCUE_WIDTHS = 2.0  # this many half widths from the centre, or at _RESCUE_SKEW, the car is put back
-_RESCUE_SKEW = 1.2
+_SPEED_UP_SECONDS = 2.0  # from standing to full speed
+_RESCUE_WIDTHS = 2.0  # this many half widths of the road from its centre, the car is put back
+_RESCUE_SKEW = 1.2  # at this angle to the road, in radians, it is put back too
 _LOOK_AHEAD_SECONDS = 1.0  # a straight stops being an example of rest this long before its bend
-_REACTION_SECONDS = 0.45
-_SPACING = 2.0
-_HOLDING_EVIDENCE = 0.8
+_REACTION_SECONDS = 0.45  # that a simulated driver allows for, on top of half the decoder's window
+_PREDICTION_STEPS = 4  # in which that driver moves the car ahead in thought
+_SPACING = 2.0  # metres between two points of the centre line that is drawn
+_HOLDING_EVIDENCE = 0.8  # above which a self-paced command keeps steering
+
+
+class CarState(TypedDict):
+    """The fields of a `road.Car`, for JSON."""
+
+    along: float
+    offset: float
+    skew: float
+    speed: float
+    turn: float
+
+
+class DriveView(View):
+    """The scene `drive`."""
+
+    car: CarState
+    feedback: str  # the steering: `left`, `right` or `rest`
+
+
+class DriveScenery(Scenery):
+    """The road. Lengths are in metres."""
+
+    line: list[list[float]]  # x, y and heading of each point of the centre line
+    spacing: float  # between two of those points
+    width: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class DrivingKeys(GrazKeys):
+    """The `task.` keys of `task=driving`, beside those of `task=graz`."""
+
     calibration_trials: int = required("Cued trials in a calibration block, unless task.trials is set.", 1, 1000)
     laps: int = required("Laps in an online block, unless task.trials gives the number of bends.", 1, 50)
     width: float = required("The road's, in metres.", 4, 18)
@@ -31,12 +66,17 @@ class DrivingKeys(GrazKeys):
 
 
 class Cued(Graz[DrivingKeys]):
+    """Plays the calibration: Graz trials, with each pause marked as rest."""
+
     def between_trials(self) -> Script:
+        """Mark the pause as rest, and play it."""
         self.mark("rest")
         return super().between_trials()
 
 
 class Driving(Task[DrivingKeys]):
+    """The task, which itself plays the blocks on the road."""
+
     key_type = DrivingKeys
     classes = ("left", "right", "rest")
     parts = {"cued": Cued}  # noqa: RUF012
@@ -44,76 +84,93 @@ class Driving(Task[DrivingKeys]):
     can_pace_itself = True
     threshold_meaning = "The car goes straight when the probability of rest is above this."
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.car, self._bend, self._steering = road.Car(), 0, "rest"
-        self._off_road = self._left_road = False  # now, and at any time in this bend
+    def __init__(self, keys: DrivingKeys, block: Block, seed: Sequence[int], threshold: float) -> None:
+        super().__init__(keys, block, seed, threshold)
+        self.car = road.Car()
+        self._next_bend = 0
+        self._steering = "rest"
+        self._off_road = False  # just now
+        self._was_off_road = False  # at any time in this bend
 
     @classmethod
     def plan(cls, keys: DrivingKeys) -> list[Block]:
+        """Return the cued calibration blocks, and then the blocks on the road."""
         cued = Block("calibration", "none", keys.trials or keys.calibration_trials, "cued")
         return [cued] * keys.calibration_blocks + [cls._online_block(keys)] * keys.online_blocks
 
     @staticmethod
     def _online_block(keys: DrivingKeys) -> Block:
-        """With full help the person steers nothing."""
+        """Return a block on the road. With full help the person steers nothing, so its feedback is sham."""
         return Block("online", "real" if keys.help < 1 else "sham", keys.trials or keys.laps * road.BENDS_PER_LAP)
 
     @classmethod
-    def scenery(cls, keys: DrivingKeys) -> dict[str, Any]:
+    def scenery(cls, keys: DrivingKeys) -> DriveScenery:
+        """Return the road, for the drawing."""
         return {"line": road.centre_line(_SPACING).round(3).tolist(), "spacing": _SPACING, "width": keys.width}
 
     @classmethod
     def intent(cls, keys: DrivingKeys, view: View) -> str | None:
-        """A driver steers for where the car will be by the time that it answers."""
+        """Return how a driver steers, who allows for where the car will be by the time that the decoder answers."""
         if view["scene"] != "drive":
             return super().intent(keys, view)
-        car = road.Car(**view["car"])
-        for _ in range(4):
-            car.move((_REACTION_SECONDS + keys.window / 2) / 4)
+        car = road.Car(**cast(DriveView, view)["car"])
+        for _ in range(_PREDICTION_STEPS):
+            car.move((_REACTION_SECONDS + keys.window / 2) / _PREDICTION_STEPS)
         turn = car.turn_to_centre()
-        return None if abs(turn) < road.FULL_TURN / 2 else "left" if turn > 0 else "right"
+        if abs(turn) < road.FULL_TURN / 2:
+            return None
+        return "left" if turn > 0 else "right"
 
     def targets(self) -> list[str]:
+        """Return the side of each bend."""
         return [road.bend(number).side for number in range(self.block.trials)]
 
     @classmethod
     def most_repeats(cls, keys: DrivingKeys, n_trials: int) -> int:
-        return 0  # the road sets the order of the bends
+        """Return 0, since the road sets the order of the bends."""
+        return 0
 
     def decide(self, probabilities: np.ndarray) -> int:
-        rest = self.classes.index("rest")
-        return int(with_rest_threshold(probabilities, rest, self.threshold)) if np.ptp(probabilities) else NONE
+        """Return rest if its probability is above the threshold, and otherwise the more probable side."""
+        if not np.ptp(probabilities):  # equal probabilities are no decision
+            return NONE
+        return int(with_rest_threshold(probabilities, self.classes.index("rest"), self.threshold))
 
     def stand_by(self) -> None:
-        self.car.speed = self.car.turn = 0.0
+        """Stop the car, and show it on the road."""
+        self.car.speed = 0.0
+        self.car.turn = 0.0
         self._steer("rest")
         self._show_road()
 
     def opening(self) -> Script:
+        """Mark the start, from which the first lap is timed."""
         self.mark("start")
         return iter(())
 
     def trial(self, target: str) -> Script:
-        bend = road.bend(self._bend)
-        yield from self._drive_to(road.bend(self._bend - 1).stop if self._bend else 0)  # after an aborted bend
+        """Drive the next straight, which calls for rest, and then its bend, which is the trial proper."""
+        bend = road.bend(self._next_bend)
+        straight_start = road.bend(self._next_bend - 1).stop if self._next_bend else 0
+        yield from self._drive_to(straight_start)  # the car is short of it only after an aborted bend
         self.call_for("rest")
         yield from self._drive_to(bend.start - _LOOK_AHEAD_SECONDS * road.SPEED)
-        self.release()
+        self.end_call()
         yield from self._drive_to(bend.start)
-        self._bend += 1
+        self._next_bend += 1
         self.begin(target)
-        self._left_road = self._off_road
+        self._was_off_road = self._off_road
         yield from self._drive_to(bend.stop)
-        self.finish("miss" if self._left_road else "hit")
+        self.finish("miss" if self._was_off_road else "hit")
 
     def _steer(self, name: str) -> None:
+        """Steer `left`, `right` or straight on (`rest`), and send each change as a command."""
         if name != self._steering:
             self._steering = name
             self.command(name)
 
-    def _wanted(self) -> str:
-        """Under control=self_paced, a command steers for as long as its evidence lasts."""
+    def _wanted_steering(self) -> str:
+        """Return the steering that the decoder asks for. A self-paced command steers while its evidence lasts."""
         if self.keys.control != "self_paced":
             return "rest" if self.decision == NONE else self.classes[self.decision]
         if self.commanded != NONE:
@@ -121,30 +178,50 @@ class Driving(Task[DrivingKeys]):
         return self._steering if self.evidence > _HOLDING_EVIDENCE else "rest"
 
     def _drive_to(self, along: float) -> Script:
-        car, keys = self.car, self.keys
-        while car.along < along:
+        """Drive until the car is so many metres along the centre line."""
+        while self.car.along < along:
             yield
-            self._steer(self._wanted())
-            own, laps = road.TURNS.get(self._steering, 0) * road.FULL_TURN, car.along // road.LAP
-            car.speed = min(road.SPEED, car.speed + road.SPEED * keys.hop / _SPEED_UP_SECONDS)
-            car.turn = ((1 - keys.help) * own + keys.help * car.turn_to_centre()) * car.speed / road.SPEED
-            car.move(keys.hop)
-            if car.along // road.LAP > laps:
-                self.mark("lap")
-            if abs(car.offset) > _RESCUE_WIDTHS * keys.width / 2 or abs(car.skew) > _RESCUE_SKEW:
-                self.mark("rescue")
-                car.offset, car.skew, self._left_road = 0.0, 0.0, True
-            if (abs(car.offset) > keys.width / 2) != self._off_road:
-                self._off_road = not self._off_road
-                self.mark("off_road" if self._off_road else "on_road")
-            self._left_road = self._left_road or self._off_road
+            self._steer(self._wanted_steering())
+            self._move_car()
+            self._check_road()
             self._show_road()
 
+    def _move_car(self) -> None:
+        """Move the car for one hop, with the person's steering and the car's own help mixed. Mark a finished lap."""
+        car = self.car
+        keys = self.keys
+        laps_before = car.along // road.LAP
+        steered = road.TURNS.get(self._steering, 0) * road.FULL_TURN
+        car.speed = min(road.SPEED, car.speed + road.SPEED * keys.hop / _SPEED_UP_SECONDS)
+        car.turn = ((1 - keys.help) * steered + keys.help * car.turn_to_centre()) * car.speed / road.SPEED
+        car.move(keys.hop)
+        if car.along // road.LAP > laps_before:
+            self.mark("lap")
+
+    def _check_road(self) -> None:
+        """Put a car that has strayed far back on the road, and mark each time that it leaves or regains the road."""
+        car = self.car
+        half_width = self.keys.width / 2
+        if abs(car.offset) > _RESCUE_WIDTHS * half_width or abs(car.skew) > _RESCUE_SKEW:
+            self.mark("rescue")
+            car.offset = 0.0
+            car.skew = 0.0
+            self._was_off_road = True
+        off_road = abs(car.offset) > half_width
+        if off_road != self._off_road:
+            self._off_road = off_road
+            self.mark("off_road" if off_road else "on_road")
+        if off_road:
+            self._was_off_road = True
+
     def _show_road(self) -> None:
-        self.show("drive", car=dict(vars(self.car)), feedback=self._steering)
+        """Show the car where it is now."""
+        car = cast(CarState, dict(vars(self.car)))
+        self.view = DriveView(scene="drive", car=car, feedback=self._steering)
 
     @classmethod
     def caveats(cls, keys: DrivingKeys, markers: pd.DataFrame) -> list[str]:
+        """Return a sentence on how much the car's own help achieves, if it has any."""
         if not keys.help:
             return []
         taken = cls._help_alone(keys)["Bends taken"]
@@ -152,37 +229,50 @@ class Driving(Task[DrivingKeys]):
 
     @classmethod
     def _help_alone(cls, keys: DrivingKeys) -> dict[str, str]:
-        """A block in which the person never steers."""
-        task, hits, off, rescues = cls(keys, cls._online_block(keys), [0], keys.threshold), [], [], 0
+        """Return the measures of a simulated block in which the person never steers."""
+        task = cls(keys, cls._online_block(keys), [0], keys.threshold)
+        hits = []
+        off_road = []  # for each hop in which the car moves
+        rescues = 0
         for hop in without_decisions(task):
             hits += [trial.outcome == "hit" for trial in hop.trials]
-            off += [task._off_road] * bool(task.car.speed)
+            if task.car.speed:
+                off_road.append(task._off_road)
             rescues += hop.markers.count("rescue")
-        return _road_keeping(hits, sum(off) / len(off), rescues)
+        return _road_keeping(hits, sum(off_road) / len(off_road), rescues)
 
     @classmethod
     def measures(cls, keys: DrivingKeys, trials: pd.DataFrame, markers: pd.DataFrame) -> dict[str, str]:
+        """Return the lap times and how well the car kept to the road, beside the same without the person's steering."""
         laps: list[float] = []
-        driven = off = 0.0
+        seconds_driven = 0.0
+        seconds_off = 0.0
         for _, run in markers.groupby("run"):
-            texts, spans = run.trial_type, run.onset.diff().shift(-1).fillna(0)
-            spans[~_since(texts, on=["start", GO], off=[WAIT])] = 0
-            off += spans[_since(texts, on=["off_road"], off=["on_road"])].sum()
-            clock, driven = spans.cumsum() - spans, driven + spans.sum()
-            laps += np.diff(clock[texts == "lap"], prepend=0).tolist()
+            texts = run.trial_type
+            spans = run.onset.diff().shift(-1).fillna(0)  # the seconds from each marker to the next
+            spans[~_switched_on(texts, on=["start", GO], off=[WAIT])] = 0  # time in a hold does not count
+            seconds_driven += spans.sum()
+            seconds_off += spans[_switched_on(texts, on=["off_road"], off=["on_road"])].sum()
+            driving_clock = spans.cumsum() - spans
+            laps += np.diff(driving_clock[texts == "lap"], prepend=0).tolist()
+        rescues = (markers.trial_type == "rescue").sum()
         alone = "the help alone" if keys.help else "no steering at all"
         return {
             "Laps": str(len(laps)),
             "Lap time, mean": mean_seconds(laps),
             "Lap times, in seconds": ", ".join(f"{lap:.0f}" for lap in laps) or "-",
-            "Seconds off the road": f"{off:.0f}",
-            **_road_keeping(list(trials.outcome == "hit"), off / driven, (markers.trial_type == "rescue").sum()),
+            "Seconds off the road": f"{seconds_off:.0f}",
+            **_road_keeping(list(trials.outcome == "hit"), seconds_off / seconds_driven, rescues),
             **{f"{name}, with {alone}": value for name, value in cls._help_alone(keys).items()},
         }
 
 
 def _road_keeping(hits: list[bool], share_off: float, rescues: int) -> dict[str, str]:
-    """Being put back cuts the time off the road short, so the two belong together."""
+    """Return the measures of staying on the road. A rescue cuts the time off the road short, so both are given.
+
+    hits: for each bend, whether it was taken.
+    share_off: the share of the driving time that was spent off the road.
+    """
     return {
         "Bends taken": share(sum(hits), len(hits)),
         "Time off the road": share(share_off, 1),
@@ -190,9 +280,10 @@ def _road_keeping(hits: list[bool], share_off: float, rescues: int) -> dict[str,
     }
 
 
+def _switched_on(texts: pd.Series, on: list[str], off: list[str]) -> pd.Series:
+    """Return, for each marker, whether the latest of the markers `on` and `off` up to it is among `on`."""
+    switches = texts.isin(on).astype(float).where(texts.isin(on + off))  # 1 for on, 0 for off, NaN for other markers
+    return switches.ffill() == 1
+
+
 TASK = Driving
-
-
-def _since(texts: pd.Series, on: list[str], off: list[str]) -> pd.Series:
-    """For each marker, whether the latest of these up to it is among `on`."""
-    return texts.isin(on).astype(float).where(texts.isin(on + off)).ffill() == 1

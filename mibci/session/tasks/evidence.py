@@ -1,5 +1,9 @@
-"""Jana et al.: a bar that is simulated in the offline runs, and online is the evidence on its way to a threshold."""
+"""`task=evidence`, after Jana et al.: a bar that shows the accumulated evidence on its way to a threshold.
 
+In the calibration, which the paper calls offline runs, the bar is simulated and always reaches the cued end.
+"""
+
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +12,16 @@ import pandas as pd
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys, required
 from mibci.decoding.rules import NONE, Accumulator, decide
-from mibci.session.tasks.base import REST, Block, Script, Task, check_range, mean_seconds, share, usual_plan
+from mibci.session.measures import mean_seconds, outcome_shares
+from mibci.session.tasks.base import IMAGERY_MARGIN_SECONDS, REST_BLOCK, Block, Script, Task, check_range, usual_plan
+
+_BAR_ENDS = (-1.0, 1.0)  # the bar's position at each class's threshold
 
 
 @dataclass(frozen=True, kw_only=True)
 class EvidenceKeys(TaskKeys):
+    """The `task.` keys of `task=evidence`. Times are in seconds."""
+
     baseline: float = required("Rest before the first run; 0 leaves it out.")
     pause: tuple[float, float] = required("The shortest and longest rest before a trial.")
     cross: float = required("The fixation cross.")
@@ -24,22 +33,28 @@ class EvidenceKeys(TaskKeys):
 
     def __post_init__(self) -> None:
         check_range("pause", self.pause)
-        if self.cue + self.offline < self.window + 0.5:
+        if self.cue + self.offline < self.window + IMAGERY_MARGIN_SECONDS:
             raise MibciError("task.cue and task.offline together must be half a second longer than task.window.")
 
 
 class Evidence(Task[EvidenceKeys]):
+    """The task. Each decision adds `task.step` of evidence for its side, and takes as much from the other."""
+
     key_type = EvidenceKeys
     threshold_meaning = "The evidence that makes a command. Lower is faster, and less sure."
 
     @classmethod
     def plan(cls, keys: EvidenceKeys) -> list[Block]:
-        return [REST] * bool(keys.baseline) + usual_plan(keys, "sham")
+        """Return a rest, the sham blocks and the online blocks."""
+        blocks = usual_plan(keys, "sham")
+        return [REST_BLOCK, *blocks] if keys.baseline else blocks
 
     def decide(self, probabilities: np.ndarray) -> int:
+        """Return the more probable class. The threshold applies to the evidence, and not to one decision."""
         return int(decide(probabilities))
 
     def trial(self, target: str) -> Script:
+        """Show a pause, a cross, the cue, the moving bar and the result."""
         keys = self.keys
         self.show("blank")
         yield from self.wait(keys.pause)
@@ -50,31 +65,47 @@ class Evidence(Task[EvidenceKeys]):
         self.show("imagine", cue=target, feedback=0.0)
         yield from self.wait(keys.cue)
         self.mark("feedback")
-        winner, hops = NONE, self.n_hops(keys.offline if self.block.feedback == "sham" else keys.timeout)
-        accumulator = Accumulator(2, keys.step, self.threshold, hops + 1, 0)
-        for hop in range(1, hops + 1):
-            yield
-            if self.block.feedback == "sham":
-                side = self.classes.index(target)
-                winner, bar = side if hop == hops else NONE, (2 * side - 1) * hop / hops
-            else:
-                winner = accumulator.push(self.decision)
-                bar = float(accumulator.level[1]) / max(self.threshold, keys.step)
-            if winner != NONE:
-                bar = 2.0 * winner - 1
-                break
-            self.show("imagine", cue=target, feedback=bar)
-        self.show("result", cue=target, feedback=bar, outcome=self.conclude(winner))
+        if self.block.feedback == "sham":
+            winner, bar = yield from self._move_sham_bar(target)
+        else:
+            winner, bar = yield from self._move_real_bar(target)
+        outcome = self.conclude(winner)
+        self.show("result", cue=target, feedback=bar, outcome=outcome)
         yield from self.wait(keys.result)
+
+    def _move_sham_bar(self, target: str) -> Generator[None, None, tuple[int, float]]:
+        """Move the bar steadily to the target's end. Return the target's class index, and the bar's last position."""
+        side = self.classes.index(target)
+        n_hops = self.n_hops(self.keys.offline)
+        for hop in range(1, n_hops):
+            yield
+            self.show("imagine", cue=target, feedback=_BAR_ENDS[side] * hop / n_hops)
+        yield
+        return side, _BAR_ENDS[side]
+
+    def _move_real_bar(self, target: str) -> Generator[None, None, tuple[int, float]]:
+        """Move the bar with the evidence. Return the winning class index or NONE, and the bar's last position."""
+        keys = self.keys
+        n_hops = self.n_hops(keys.timeout)
+        never = n_hops + 1  # this loop ends the trial, before the accumulator would time out
+        accumulator = Accumulator(len(self.classes), keys.step, self.threshold, never, 0)
+        for _ in range(n_hops):
+            yield
+            winner = accumulator.push(self.decision)
+            if winner != NONE:
+                return winner, _BAR_ENDS[winner]
+            evidence_for_right = float(accumulator.level[1])
+            bar = evidence_for_right / max(self.threshold, keys.step)
+            self.show("imagine", cue=target, feedback=bar)
+        return NONE, bar
 
     @classmethod
     def measures(cls, keys: EvidenceKeys, trials: pd.DataFrame, markers: pd.DataFrame) -> dict[str, str]:
-        names = {"Hits": "hit", "Misses": "miss", "Timeouts": "timeout"}
+        """Return the share of each outcome, and the mean time to a command."""
+        seconds_to_command = trials.seconds[trials.outcome != "timeout"] - keys.cue
         return {
-            **{name: share((trials.outcome == outcome).sum(), len(trials)) for name, outcome in names.items()},
-            "Time to a command, from the bar's start": mean_seconds(
-                trials.seconds[trials.outcome != "timeout"] - keys.cue
-            ),
+            **outcome_shares(trials, {"Hits": "hit", "Misses": "miss", "Timeouts": "timeout"}),
+            "Time to a command, from the bar's start": mean_seconds(seconds_to_command),
         }
 
 

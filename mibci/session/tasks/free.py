@@ -1,4 +1,7 @@
-"""Control without cues: stretches of rest, and now and then a request to answer in one's own time."""
+"""`task=free`: self-paced control. The person rests, and now and then answers a request in their own time.
+
+The decoder runs all the time and is not told of the requests, so any command during rest is a false one.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,13 +11,19 @@ import pandas as pd
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys, required
 from mibci.decoding.rules import NONE, REST
-from mibci.session.tasks.base import Block, Script, Task, View, check_range, share
+from mibci.session.director import WAIT
+from mibci.session.measures import outcome_shares
+from mibci.session.tasks.base import IMAGERY_MARGIN_SECONDS, Block, Script, Task, check_range
+from mibci.sources.view import View
 
 _GRACE_SECONDS = 1.0  # after a request has gone, in which a command still answers it
+_RESULT_SECONDS = 1.0  # for which a request's outcome is shown
 
 
 @dataclass(frozen=True, kw_only=True)
 class FreeKeys(TaskKeys):
+    """The `task.` keys of `task=free`. Times are in seconds."""
+
     commands: tuple[str, ...] | None = required("The movements; by default left and right, or a recorded person's.")
     calibration_trials: int = required("Cued trials in a calibration block, rest among them.", 1, 1000)
     preparation: float = required("Rest at the start of a calibration block.")
@@ -28,17 +37,23 @@ class FreeKeys(TaskKeys):
         check_range("rest", self.rest)
         if self.control != "self_paced":
             raise MibciError("task=free has no cue for the decoder to go by, so it needs control=self_paced.")
-        if self.imagery < self.window + 0.5:
+        if self.imagery < self.window + IMAGERY_MARGIN_SECONDS:
             raise MibciError("task.imagery must be at least half a second longer than task.window.")
-        if self.commands is not None and (not self.commands or len({*self.commands, REST}) <= len(self.commands)):
-            raise MibciError("task.commands lists different movements, at least one, and not rest.")
+        if self.commands is not None:
+            repeated = len(set(self.commands)) < len(self.commands)
+            if not self.commands or repeated or REST in self.commands:
+                raise MibciError("task.commands lists different movements, at least one, and not rest.")
 
 
 class Cued(Task[FreeKeys]):
+    """Plays the calibration: cued trials of each movement and of rest, without feedback."""
+
     def opening(self) -> Script:
+        """Rest for `task.preparation` seconds."""
         return self.rest_until(self.keys.preparation)
 
     def trial(self, target: str) -> Script:
+        """Show a cross, and then the cue for the length of the imagery."""
         self.show("cross")
         yield from self.lead_in(self.keys.pause)
         self.begin(target)
@@ -49,67 +64,85 @@ class Cued(Task[FreeKeys]):
 
 
 class Free(Task[FreeKeys]):
+    """The task, which itself plays the online blocks."""
+
     key_type = FreeKeys
     guessable = False
     can_pace_itself = True
 
     @classmethod
-    def fitted_to(cls, keys: FreeKeys) -> type[Task[Any]]:
-        named = {"classes": (*(keys.commands or ("left", "right")), REST), "__module__": __name__}
-        return type("Free", (Free,), {**named, "parts": {"cued": type("Cued", (Cued,), named)}})
+    def specialised(cls, keys: FreeKeys) -> type[Task[Any]]:
+        """Return a subclass whose classes are the movements in `task.commands`, and rest."""
+        movements = keys.commands or ("left", "right")
+        attributes = {"classes": (*movements, REST), "__module__": __name__}  # the module's name finds the drawing
+        cued = type("Cued", (Cued,), attributes)
+        return type("Free", (Free,), {**attributes, "parts": {"cued": cued}})
 
     @classmethod
     def plan(cls, keys: FreeKeys) -> list[Block]:
-        cued, online = (
-            Block("calibration", "none", keys.calibration_trials, "cued"),
-            Block("online", "real", keys.trials or 1),
-        )
+        """Return the cued calibration blocks, and then the online blocks."""
+        cued = Block("calibration", "none", keys.calibration_trials, "cued")
+        online = Block("online", "real", keys.trials or 1)
         return [cued] * keys.calibration_blocks + [online] * keys.online_blocks
 
     @classmethod
     def intent(cls, keys: FreeKeys, view: View) -> str | None:
+        """Return the cued movement, or None where rest or nothing is cued."""
         return None if view.get("cue") == REST else super().intent(keys, view)
 
     def targets(self) -> list[str]:
-        return self.shuffled(self.classes[:-1])
+        """Return each request's movement. Rest is never requested."""
+        return self.shuffled([name for name in self.classes if name != REST])
 
     def trial(self, target: str) -> Script:
+        """Play a stretch of rest, and then a request, which ends at its first command."""
         self.mark("resting")
         for _ in self.lead_in(self.keys.rest):
-            self._show("resting")
+            self.show("resting", feedback=self._ring())
             yield
             if self.commanded != NONE:
                 self.command(self.classes[self.commanded])
                 self.mark("false_command")
         self.begin(target)
         for hop in range(self.n_hops(self.keys.timeout + _GRACE_SECONDS)):
-            self._show("imagine", cue=target) if hop < self.n_hops(self.keys.timeout) else self._show("resting")
+            if hop < self.n_hops(self.keys.timeout):
+                self.show("imagine", cue=target, feedback=self._ring())
+            else:
+                self.show("resting", feedback=self._ring())
             yield
             if self.commanded != NONE:
                 break
-        self._show("result", cue=target, outcome=self.conclude(self.commanded))
-        yield from self.wait(_GRACE_SECONDS)
+        outcome = self.conclude(self.commanded)
+        self.show("result", cue=target, feedback=self._ring(), outcome=outcome)
+        yield from self.wait(_RESULT_SECONDS)
 
-    def _show(self, scene: str, **details: Any) -> None:
-        self.show(scene, feedback=round(min(max(self.evidence, 0.0), 1.0), 2), **details)
+    def _ring(self) -> float:
+        """Return how far the ring on the screen is closed, from 0 to 1: the evidence on its way to a command."""
+        return round(min(max(self.evidence, 0.0), 1.0), 2)
 
     @classmethod
     def caveats(cls, keys: FreeKeys, markers: pd.DataFrame) -> list[str]:
-        texts, seconds = markers.trial_type, 0.0
-        for _, run in markers[texts.isin(["resting", "wait", *cls.classes])].groupby("run"):
-            seconds += run.onset.diff().shift(-1)[run.trial_type == "resting"].sum()
+        """Return a sentence on the false commands during rest, if there was any rest."""
+        texts = markers.trial_type
+        seconds = 0.0
+        # A stretch of rest lasts until the next request or hold.
+        for _, run in markers[texts.isin(["resting", WAIT, *cls.classes])].groupby("run"):
+            until_next = run.onset.diff().shift(-1)
+            seconds += until_next[run.trial_type == "resting"].sum()
         if not seconds:
             return []
-        false, minutes = int((texts == "false_command").sum()), seconds / 60
+        false = int((texts == "false_command").sum())
+        minutes = seconds / 60
         return [f"In {minutes:.1f} minutes of rest there were {false} false commands, {false / minutes:.1f} a minute."]
 
     @classmethod
     def measures(cls, keys: FreeKeys, trials: pd.DataFrame, markers: pd.DataFrame) -> dict[str, str]:
-        names = {"Right commands": "hit", "Wrong commands": "miss", "Requests without a command": "timeout"}
-        hits = trials.seconds[trials.outcome == "hit"]
+        """Return the share of each outcome, and the median time to a right command."""
+        outcomes = {"Right commands": "hit", "Wrong commands": "miss", "Requests without a command": "timeout"}
+        hit_seconds = trials.seconds[trials.outcome == "hit"]
         return {
-            **{name: share((trials.outcome == outcome).sum(), len(trials)) for name, outcome in names.items()},
-            "Time to a right command, median": f"{hits.median():.1f} s" if len(hits) else "-",
+            **outcome_shares(trials, outcomes),
+            "Time to a right command, median": f"{hit_seconds.median():.1f} s" if len(hit_seconds) else "-",
         }
 
 

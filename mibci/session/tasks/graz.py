@@ -1,4 +1,4 @@
-"""The cued trials of de Jong et al., which have OpenViBE's Graz timing, and then the same with a feedback bar."""
+"""`task=graz`: the cued trials of de Jong et al. 2024, with OpenViBE's Graz timing. Online they have a feedback bar."""
 
 from dataclasses import dataclass
 from typing import TypeVar
@@ -9,11 +9,14 @@ import pandas as pd
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys, required
 from mibci.decoding.rules import bars, tallest_bar
-from mibci.session.tasks.base import Block, Script, Task, check_range, share, usual_plan
+from mibci.session.measures import share
+from mibci.session.tasks.base import IMAGERY_MARGIN_SECONDS, Block, Script, Task, check_range, usual_plan
 
 
 @dataclass(frozen=True, kw_only=True)
 class GrazKeys(TaskKeys):
+    """The `task.` keys of `task=graz`. Times are in seconds."""
+
     preparation: float = required("Rest at the start of each cued block.")
     cross: float = required("The cross before the arrow.")
     arrow: float = required("The arrow.", 0.25)
@@ -22,24 +25,29 @@ class GrazKeys(TaskKeys):
 
     def __post_init__(self) -> None:
         check_range("pause", self.pause)
-        if self.imagery < self.window + 0.5:
+        if self.imagery < self.window + IMAGERY_MARGIN_SECONDS:
             raise MibciError("task.imagery must be at least half a second longer than task.window.")
 
 
-Cued = TypeVar("Cued", bound=GrazKeys)
+Keys = TypeVar("Keys", bound=GrazKeys)  # so that the driving task can reuse these trials with more keys
 
 
-class Graz(Task[Cued]):
+class Graz(Task[Keys]):
+    """The task: imagery of the left or the right hand, after an arrow to that side."""
+
     key_type = GrazKeys
 
     @classmethod
-    def plan(cls, keys: Cued) -> list[Block]:
+    def plan(cls, keys: Keys) -> list[Block]:
+        """Return the calibration blocks, without feedback, and then the online blocks."""
         return usual_plan(keys, "none")
 
     def opening(self) -> Script:
+        """Rest for `task.preparation` seconds."""
         return self.rest_until(self.keys.preparation)
 
     def trial(self, target: str) -> Script:
+        """Show a cross, an arrow, the imagery with or without its bar, and a pause."""
         self.mark("cross")
         self.show("cross")
         yield from self.lead_in(self.keys.cross)
@@ -49,7 +57,7 @@ class Graz(Task[Cued]):
         self.mark("imagine")
         self.show("imagine", cue=target)
         if self.block.feedback == "real":
-            yield from self._feed_back(target)
+            yield from self._move_bar(target)
         else:
             yield from self.wait(self.keys.imagery)
             self.finish("")
@@ -57,24 +65,34 @@ class Graz(Task[Cued]):
         yield from self.between_trials()
 
     def between_trials(self) -> Script:
-        yield from self.wait(self.keys.pause[0] / 2)
+        """Play the pause after a trial. The result stays on the screen for its first part."""
+        shortest, longest = self.keys.pause
+        result_seconds = shortest / 2
+        yield from self.wait(result_seconds)
         self.show("blank")
-        yield from self.wait((self.keys.pause[0] / 2, self.keys.pause[1] - self.keys.pause[0] / 2))
+        yield from self.wait((shortest - result_seconds, longest - result_seconds))
 
-    def _feed_back(self, target: str) -> Script:
-        """The bar is one side's lead in decisions, and starts once a whole window of imagery has passed."""
+    def _move_bar(self, target: str) -> Script:
+        """Play the imagery with feedback, and finish the trial with the side that had more decisions.
+
+        The bar shows that side's lead, and starts once a whole window of imagery has passed.
+        """
         yield from self.wait(self.keys.window)
-        decisions, total = [], self.n_hops(self.keys.imagery) - self.n_hops(self.keys.window)
-        for _ in range(total):
+        decisions = []
+        n_steps = self.n_hops(self.keys.imagery) - self.n_hops(self.keys.window)
+        for _ in range(n_steps):
             yield
             decisions.append(self.decision)
             counts = bars(np.array(decisions), 2)
-            bar = float(counts[-1, 1] - counts[-1, 0]) / total
+            n_left, n_right = counts[-1]
+            bar = float(n_right - n_left) / n_steps
             self.show("imagine", cue=target, feedback=bar)
-        self.show("result", cue=target, feedback=bar, outcome=self.conclude(tallest_bar(counts).decision))
+        outcome = self.conclude(tallest_bar(counts).decision)
+        self.show("result", cue=target, feedback=bar, outcome=outcome)
 
     @classmethod
-    def measures(cls, keys: Cued, trials: pd.DataFrame, markers: pd.DataFrame) -> dict[str, str]:
+    def measures(cls, keys: Keys, trials: pd.DataFrame, markers: pd.DataFrame) -> dict[str, str]:
+        """Return the hit rate for each side."""
         return {
             f"Hits, {side}": share((rows.outcome == "hit").sum(), len(rows)) for side, rows in trials.groupby("target")
         }

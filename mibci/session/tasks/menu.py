@@ -1,9 +1,13 @@
-"""Harrigan et al.: a smart-home menu. At each prompt the left hand cycles, the right selects, and rest does nothing."""
+"""`task=menu`, after Harrigan et al.: a smart-home menu of rooms and their devices.
 
-from collections.abc import Generator, Mapping
+The menu prompts every few seconds. At a prompt the left hand moves to the next entry, the right hand selects, and rest
+does nothing. Online, each trial is a request to switch one device.
+"""
+
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict, cast
 
 import pandas as pd
 import yaml
@@ -12,13 +16,43 @@ from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys, required
 from mibci.decoding.rules import NONE
 from mibci.evaluation.metrics import bits_per_trial
-from mibci.session.tasks.base import REST, Block, Outcome, Script, Task, View, check_range, mean_seconds, share
+from mibci.session.measures import class_called_for, mean_seconds, share
+from mibci.session.tasks.base import REST_BLOCK, Block, Scenery, Script, Task, check_range
+from mibci.sources.view import View
 
 _MOST_ENTRIES = 7  # that fit on the screen
+_FORBIDDEN_CHARACTERS = '/"{['  # in the name of a room or a device
+_SELECTIONS = ("command_select", "command_back")  # the markers of choosing an entry
+
+
+class MenuState(TypedDict):
+    """What the decoder moves in the menu."""
+
+    room: str | None  # the open room, or None in the list of rooms
+    entry: int  # the index of the highlighted entry; a room's last is Back
+    on: list[str]  # the devices that are switched on, as `room/device`
+    selects: int  # how many prompts in a row have said select
+
+
+class MenuView(View):
+    """The scene `menu`."""
+
+    request: str | None  # the device to switch, as `room/device`
+    feedback: MenuState
+    prompt: NotRequired[bool]  # the frame is lit, so the person should act now
+
+
+class MenuScenery(Scenery):
+    """The home, as each room with its devices, and `task.select_after`."""
+
+    rooms: list[tuple[str, list[str]]]
+    selectAfter: int
 
 
 @dataclass(frozen=True, kw_only=True)
 class MenuKeys(TaskKeys):
+    """The `task.` keys of `task=menu`. Times are in seconds. Once parsed, `home` maps each room to its devices."""
+
     home: Any = required("A YAML file with each room and its list of devices.")
     baseline: float = required("Rest before the first block; 0 leaves it out.")
     calibration_trials: int = required("Cued trials in a calibration block, unless task.trials is set.", 1, 1000)
@@ -37,35 +71,46 @@ class MenuKeys(TaskKeys):
 
     @property
     def devices(self) -> list[str]:
+        """Return every device, as `room/device`."""
         return [f"{room}/{device}" for room, devices in self.home.items() for device in devices]
 
 
 def _read_home(home: Any) -> dict[str, list[str]]:
+    """Return each room's devices from `task.home`: a YAML file's name, a mapping, or a list of mappings."""
     where = f"task.home={home}" if isinstance(home, str) else "task.home"
     if isinstance(home, str):
         try:
-            home = yaml.load(
-                Path(home).expanduser().read_text(encoding="utf-8-sig"), yaml.BaseLoader
-            )  # `On` stays text
+            text = Path(home).expanduser().read_text(encoding="utf-8-sig")
+            home = yaml.load(text, yaml.BaseLoader)  # with this loader, `On` stays text
         except (OSError, ValueError, yaml.YAMLError) as error:
             raise MibciError(f"{where} cannot be read as YAML ({' '.join(str(error).split())}).") from error
     if isinstance(home, list) and all(isinstance(room, Mapping) for room in home):
         home = {name: devices for room in home for name, devices in room.items()}
-    if not (isinstance(home, Mapping) and home and all(isinstance(each, list) and each for each in home.values())):
+    has_rooms = isinstance(home, Mapping) and bool(home)
+    if not has_rooms or not all(isinstance(devices, list) and devices for devices in home.values()):
         raise MibciError(f"{where} must give each room a list of devices, as in `Kitchen: [Light, Radio]`.")
     rooms = {str(room): [str(device) for device in devices] for room, devices in home.items()}
     for names in (list(rooms), *rooms.values()):
-        if len(names) > _MOST_ENTRIES or len(set(names)) < len(names):
-            raise MibciError(f"{where}: a menu takes up to {_MOST_ENTRIES} different names, not {', '.join(names)}.")
-        if odd := [name for name in names if not name.strip() or not name.isprintable() or set(name) & set('/"{[')]:
-            raise MibciError(f'{where}: {odd[0]!r} is no name. It must be one line of text, without / " {{ or [.')
+        _check_entries(names, where)
     return rooms
 
 
+def _check_entries(names: list[str], where: str) -> None:
+    """Refuse the entries of one menu if they are too many, repeated or not plain names. `where` starts the message."""
+    if len(names) > _MOST_ENTRIES or len(set(names)) < len(names):
+        raise MibciError(f"{where}: a menu takes up to {_MOST_ENTRIES} different names, not {', '.join(names)}.")
+    for name in names:
+        if not name.strip() or not name.isprintable() or set(name) & set(_FORBIDDEN_CHARACTERS):
+            raise MibciError(f'{where}: {name!r} is no name. It must be one line of text, without / " {{ or [.')
+
+
 class Cued(Task[MenuKeys]):
+    """Plays the calibration: short cued trials of each class, without the menu."""
+
     classes = ("left", "right", "rest")
 
     def trial(self, target: str) -> Script:
+        """Show the cue, and then a cross until the next one."""
         self.begin(target)
         self.show("imagine", cue=target)
         yield from self.wait(self.keys.signal)
@@ -75,33 +120,46 @@ class Cued(Task[MenuKeys]):
 
 
 class _Home(Task[MenuKeys]):
-    """room: the open one. entry: the highlighted one; a room's last is Back."""
+    """What the blocks with and without requests share: the menu's state, and one prompt."""
 
     classes = Cued.classes
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, keys: MenuKeys, block: Block, seed: Sequence[int], threshold: float) -> None:
+        super().__init__(keys, block, seed, threshold)
+        # The menu's state, as in `MenuState`.
         self.room: str | None = None
-        self.entry = self._selects = 0
+        self.entry = 0
         self.on: set[str] = set()
+        self._selects = 0
 
     def stand_by(self) -> None:
+        """Show the menu without a request, and forget a selection that was under way."""
         self._selects = 0
         self.show_menu(None)
 
-    def show_menu(self, request: str | None, **more: Any) -> None:
-        state = {"room": self.room, "entry": self.entry, "on": sorted(self.on), "selects": self._selects}
-        self.show("menu", request=request, feedback=state, **more)
+    def show_menu(self, request: str | None) -> MenuView:
+        """Show the menu as it stands, with the requested device if there is one. Return that view, to add to it."""
+        state = MenuState(room=self.room, entry=self.entry, on=sorted(self.on), selects=self._selects)
+        view = MenuView(scene="menu", request=request, feedback=state)
+        self.view = view
+        return view
 
     def prompt(self, request: str | None) -> Generator[None, None, str | None]:
-        """A pause, then one decision. Returns the device that it switched, if any."""
+        """Play a pause and one prompt, and act on its decision. Return the device that was switched, if one was."""
         keys = self.keys
         self.show_menu(request)
         yield from self.lead_in(keys.pause)
-        self.show_menu(request, prompt=True)
-        self.call_for(_way_to(keys, self.view)) if request else self.mark("prompt")
-        name = yield from (self._await_command() if keys.control == "self_paced" else self._take_decision())
-        self.release()
+        view = self.show_menu(request)
+        view["prompt"] = True
+        if request:
+            self.call_for(_class_towards(request, view["feedback"], keys))
+        else:
+            self.mark("prompt")
+        if keys.control == "self_paced":
+            name = yield from self._await_command()
+        else:
+            name = yield from self._take_decision()
+        self.end_call()
         self.mark(f"step_{name}")
         self._selects = self._selects + 1 if name == "right" else 0
         entries = list(keys.home) if self.room is None else [*keys.home[self.room], None]
@@ -111,12 +169,14 @@ class _Home(Task[MenuKeys]):
         return self._select(entries[self.entry]) if self._selects == keys.select_after else None
 
     def _take_decision(self) -> Generator[None, None, str]:
+        """Play the prompt, and return the class that was decided on its first window, or `none`."""
         yield from self.wait(self.keys.window)
         name = "none" if self.decision == NONE else self.classes[self.decision]
         yield from self.wait(self.keys.signal - self.keys.window)
         return name
 
     def _await_command(self) -> Generator[None, None, str]:
+        """Return the class of the self-paced decoder's first command within the prompt, or else `rest`."""
         for _ in self.wait(self.keys.signal):
             yield
             if self.commanded != NONE:
@@ -124,76 +184,105 @@ class _Home(Task[MenuKeys]):
         return "rest"
 
     def _select(self, chosen: str | None) -> str | None:
+        """Open the chosen room, switch the chosen device, or with None go back. Return a device that was switched."""
         self._selects = 0
         self.command("back" if chosen is None else "select")
         if self.room is None or chosen is None:
-            self.room, self.entry = chosen, 0
+            self.room = chosen
+            self.entry = 0
             return None
-        self.on ^= {device := f"{self.room}/{chosen}"}
+        device = f"{self.room}/{chosen}"
+        self.on ^= {device}
         self.command(f"{device}/{'on' if device in self.on else 'off'}")
         return device
 
 
-def _way_to(keys: MenuKeys, view: View) -> str:
-    (room, device), state = view["request"].split("/"), view["feedback"]
+def _class_towards(request: str, state: MenuState, keys: MenuKeys) -> str:
+    """Return the class that leads towards the requested device: `right` to select this entry, or `left` to move on."""
+    room, device = request.split("/")
     if state["room"] is None:
         wanted = list(keys.home).index(room)
+    elif state["room"] == room:
+        wanted = keys.home[room].index(device)
     else:
-        wanted = keys.home[room].index(device) if state["room"] == room else len(keys.home[state["room"]])
+        wanted = len(keys.home[state["room"]])  # Back
     return "right" if state["entry"] == wanted else "left"
 
 
 class Free(_Home):
+    """Plays the last block, in which the person uses the menu without requests."""
+
     def opening(self) -> Script:
+        """Prompt again and again for `task.free_seconds`. The block has no trials."""
         while self.seconds < self.keys.free_seconds:
             yield from self.prompt(None)
 
 
 class Menu(_Home):
+    """The task, which itself plays the blocks with requests."""
+
     key_type = MenuKeys
     can_pace_itself = True
     parts = {"cued": Cued, "free": Free}  # noqa: RUF012
 
     @classmethod
     def plan(cls, keys: MenuKeys) -> list[Block]:
-        return (
-            [REST] * bool(keys.baseline)
-            + [Block("calibration", "none", keys.trials or keys.calibration_trials, "cued")] * keys.calibration_blocks
-            + [Block("online", "real", keys.trials or keys.selections)] * keys.online_blocks
-            + [Block("online", "real", 0, "free")] * bool(keys.free_seconds)
-        )
+        """Return a rest, the cued calibration blocks, the blocks with requests, and the free block."""
+        blocks = [REST_BLOCK] if keys.baseline else []
+        cued = Block("calibration", "none", keys.trials or keys.calibration_trials, "cued")
+        online = Block("online", "real", keys.trials or keys.selections)
+        blocks += [cued] * keys.calibration_blocks + [online] * keys.online_blocks
+        if keys.free_seconds:
+            blocks.append(Block("online", "real", 0, "free"))
+        return blocks
 
     @classmethod
-    def scenery(cls, keys: MenuKeys) -> dict[str, Any]:
+    def scenery(cls, keys: MenuKeys) -> MenuScenery:
+        """Return the home, for the drawing."""
         return {"rooms": list(keys.home.items()), "selectAfter": keys.select_after}
 
     @classmethod
     def intent(cls, keys: MenuKeys, view: View) -> str | None:
-        return _way_to(keys, view) if view.get("prompt") and view["request"] else super().intent(keys, view)
+        """Return the cued class, or at a prompt the class that leads towards the requested device."""
+        if view["scene"] != "menu":
+            return super().intent(keys, view)
+        menu = cast(MenuView, view)
+        if menu.get("prompt") and menu["request"]:
+            return _class_towards(menu["request"], menu["feedback"], keys)
+        return None
 
     def targets(self) -> list[str]:
+        """Return each trial's requested device."""
         return self.shuffled(self.keys.devices)
 
     def trial(self, target: str) -> Script:
-        self.room, self.entry, self._selects, switched = None, 0, 0, None
+        """Prompt from the list of rooms on, until any device is switched or the prompts are used up."""
+        self.room = None
+        self.entry = 0
+        self._selects = 0
+        switched = None
         self.begin(target)
         for _ in range(self.keys.most_prompts):
-            if switched := (yield from self.prompt(target)):
+            switched = yield from self.prompt(target)
+            if switched:
                 break
-        outcome: Outcome = "timeout" if switched is None else "hit" if switched == target else "miss"
+        outcome = self.outcome_of(switched)
         self.finish(outcome)
-        self.show_menu(target, outcome=outcome)
+        view = self.show_menu(target)
+        view["outcome"] = outcome
         yield from self.wait(self.keys.pause)
 
     @classmethod
     def measures(cls, keys: MenuKeys, trials: pd.DataFrame, markers: pd.DataFrame) -> dict[str, str]:
-        """Rates count the time of the prompts and their pauses."""
-        period, selections = keys.signal + sum(keys.pause) / 2, ["command_select", "command_back"]
-        cued, free = (markers.trial_type[markers.part == part] for part in ("", "free"))
-        called, prompts = cued.where(cued.isin(cls.classes)).ffill(), cued.str.startswith("step_")
-        accuracy = (cued == "step_" + called)[prompts].mean()
+        """Return the prompts' accuracy, the transfer rate and the false selections. Rates count the pauses too."""
+        period = keys.signal + sum(keys.pause) / 2  # the mean seconds from one prompt to the next
+        requested = markers.trial_type[markers.part == ""]  # the markers of the blocks with requests
+        free = markers.trial_type[markers.part == "free"]
+        called = class_called_for(requested, cls.classes)
+        prompts = requested.str.startswith("step_")  # each prompt ends with one step
+        accuracy = (requested == "step_" + called)[prompts].mean()
         bits = bits_per_trial(accuracy, len(cls.classes))
-        false = (cued.isin(selections) & (called != "right")).sum()
+        false = (requested.isin(_SELECTIONS) & (called != "right")).sum()
         hits = (trials.outcome == "hit").sum()
         measures = {
             "Prompts decided as the request needed": share(accuracy, 1),
@@ -203,9 +292,10 @@ class Menu(_Home):
             "Devices switched as requested, per minute": f"{60 * hits / trials.seconds.sum():.1f}",
             "False selections per minute": f"{60 * false / (prompts.sum() * period):.2f}",
         }
-        if minutes := (free == "prompt").sum() * period / 60:
+        free_minutes = (free == "prompt").sum() * period / 60
+        if free_minutes:
             label = "Selections per minute in the free run; all are false if the person rested"
-            measures[label] = f"{free.isin(selections).sum() / minutes:.2f}"
+            measures[label] = f"{free.isin(_SELECTIONS).sum() / free_minutes:.2f}"
         return measures
 
 

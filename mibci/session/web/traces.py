@@ -1,34 +1,40 @@
-"""The signal as the operator's page draws it."""
+"""Preparing the signal for the traces on the operator's page."""
 
 import numpy as np
 from scipy import signal
 
 from mibci.decoding.quality import bridged
 
-_BAND = (1.0, 40.0)
-_LEAST_RATE = 100
+_BAND = (1.0, 40.0)  # in Hz
+_HIGHEST_EDGE = 0.45  # times the rate, which keeps the band below the Nyquist frequency
+_LEAST_RATE = 100  # in Hz, below which the signal is not thinned
+_LIMIT_VOLTS = 1e3  # at which the traces are clipped, so that they fit 32 bits
 
 
 class TraceFilter:
-    """Band-passes and thins the signal. rate: of what `take` returns, in Hz."""
+    """Band-passes a signal of rate `sfreq` chunk by chunk, and keeps only every few samples."""
 
     def __init__(self, sfreq: float) -> None:
-        self.every = max(1, int(sfreq // _LEAST_RATE))
-        self.rate = sfreq / self.every
-        self._sos = signal.butter(2, (_BAND[0], min(_BAND[1], 0.45 * sfreq)), "bandpass", fs=sfreq, output="sos")
+        self._stride = max(1, int(sfreq // _LEAST_RATE))
+        self.rate = sfreq / self._stride  # of what `take` returns, in Hz
+        band = (_BAND[0], min(_BAND[1], _HIGHEST_EDGE * sfreq))
+        self._sos = signal.butter(2, band, "bandpass", fs=sfreq, output="sos")
         self._state: np.ndarray | None = None
-        self._last = np.empty((0, 0))
+        self._last_sample = np.empty((0, 0))
         self._count = 0
 
     def take(self, samples: np.ndarray) -> np.ndarray:
-        """(channels, samples) in volts -> (fewer samples, channels) in microvolts, as 32 bits. NaN stays NaN."""
+        """Turn (channels, samples) in volts into (fewer samples, channels) in microvolts, as 32 bits. NaN stays NaN."""
         missing = ~np.isfinite(samples)
-        filled = bridged(np.hstack([self._last, samples]) if self._last.size else samples, 0)[:, -samples.shape[1] :]
-        filled = np.nan_to_num(filled)
+        n_samples = samples.shape[1]
+        # The last chunk's last sample can bridge a gap at this chunk's start.
+        extended = np.hstack([self._last_sample, samples]) if self._last_sample.size else samples
+        filled = np.nan_to_num(bridged(extended, 0)[:, -n_samples:])
         if self._state is None:
             self._state = signal.sosfilt_zi(self._sos)[:, None] * filled[:, :1]
         filtered, self._state = signal.sosfilt(self._sos, filled, zi=self._state)
-        self._last = filled[:, -1:]
-        first, self._count = -self._count % self.every, self._count + samples.shape[1]
-        shown = np.where(missing, np.nan, 1e6 * filtered.clip(-1e3, 1e3))[:, first :: self.every]
-        return np.ascontiguousarray(shown.T, dtype="<f4")
+        self._last_sample = filled[:, -1:]
+        first = -self._count % self._stride  # so that the stride carries on across chunks
+        self._count += n_samples
+        microvolts = np.where(missing, np.nan, 1e6 * filtered.clip(-_LIMIT_VOLTS, _LIMIT_VOLTS))
+        return np.ascontiguousarray(microvolts[:, first :: self._stride].T, dtype="<f4")
