@@ -2,9 +2,10 @@
 
 import { Pen, fitCanvas } from "./pen.js";
 
+// Returns a function that traces a regular polygon. `turn` is in radians, and `radius` is relative to the size.
 const polygon = (corners, turn, radius) => (context, size) => {
-  for (let at = 0; at < corners; at += 1) {
-    const angle = turn + (2 * Math.PI * at) / corners;
+  for (let index = 0; index < corners; index += 1) {
+    const angle = turn + (2 * Math.PI * index) / corners;
     context.lineTo(radius * size * Math.sin(angle), -radius * size * Math.cos(angle));
   }
 };
@@ -23,6 +24,7 @@ function drawElectrode(pen, x, y, size, state) {
   pen.turned(x, y, 0, () => pen.paint(colour, 0, (context) => shape(context, size)));
 }
 
+// Draws the electrodes and a legend.
 // positions: of the electrodes with a known site, with the ears at radius 1. Without any, all stand in a grid.
 export function drawHead(canvas, names, positions, states) {
   fitCanvas(canvas);
@@ -44,9 +46,9 @@ export function drawHead(canvas, names, positions, states) {
   }
   const [left, top, width] = placed.length ? [38, 8, 28] : [-58, -40, 88];
   const columns = Math.max(1, Math.floor(width / (2.5 * size)));
-  others.forEach((name, at) => draw(name, left + 2.5 * size * (at % columns), top + 2.5 * size * Math.floor(at / columns)));
-  Object.keys(STATES).forEach((state, at) => {
-    drawElectrode(pen, 38, -42 + 8.5 * at, 2.4, state);
-    pen.text(state, 43.5, -42 + 8.5 * at, 4.4, "#555", { align: "left" });
+  others.forEach((name, index) => draw(name, left + 2.5 * size * (index % columns), top + 2.5 * size * Math.floor(index / columns)));
+  Object.keys(STATES).forEach((state, index) => {
+    drawElectrode(pen, 38, -42 + 8.5 * index, 2.4, state);
+    pen.text(state, 43.5, -42 + 8.5 * index, 4.4, "#555", { align: "left" });
   });
 }

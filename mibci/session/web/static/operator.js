@@ -1,19 +1,21 @@
+// The operator's page. It shows the session's status (session/messages.py), and sends each button's act.
+
 import { drawHead } from "./head.js";
 import { Link } from "./link.js";
 import { CLASS_COLOURS } from "./pen.js";
 import { Screen } from "./screen.js";
 import { Traces } from "./traces.js";
 
-const CONFIRM_MS = 4000;
-const MIRROR_MS = 50; // the participant's page needs the processor more
+const CONFIRM_MS = 4000; // how long a button waits for its second click
+const MIRROR_MS = 50; // between two drawings of the mirror; the participant's page needs the processor more
 const byId = (id) => document.getElementById(id);
 const mirror = new Screen(byId("mirror"));
 const buttons = [...document.querySelectorAll("[data-act]")];
-const shown = new Map();
+const shown = new Map(); // the JSON that each part of the page last showed
 let setup = null;
 let traces = null;
 
-// Names come from files and streams, so they only ever become text.
+// Makes an element. Names come from files and streams, so they become text and never HTML.
 function element(tag, text = "", children = []) {
   const made = Object.assign(document.createElement(tag), { textContent: text });
   made.append(...children);
@@ -24,6 +26,7 @@ function write(id, text) {
   if (byId(id).textContent !== text) byId(id).textContent = text;
 }
 
+// Calls `update` only if the value differs from the last one under this name.
 function whenChanged(name, value, update) {
   const text = JSON.stringify(value);
   if (shown.get(name) !== text) update(value);
@@ -44,25 +47,26 @@ function onSetup(message) {
   byId("simulated").hidden = !setup.simulated;
   byId("labels").replaceChildren(...setup.electrodes.map((name) => element("li", name)));
   byId("labels").style.fontSize = `min(0.85rem, ${68 / setup.electrodes.length}vh)`;
-  const rows = setup.classes.map((name, at) => {
+  const rows = setup.classes.map((name, index) => {
     const bar = element("div");
-    bar.style.background = CLASS_COLOURS[at % CLASS_COLOURS.length];
+    bar.style.background = CLASS_COLOURS[index % CLASS_COLOURS.length];
     return [element("span", name), element("div", "", [bar]), element("span")];
   });
   byId("probabilities").replaceChildren(...rows.flat());
 }
 
-// What stands at the top: a headline, and a line below it.
+// Returns what stands at the top: a headline, and a line below it.
 function describe({ state, plan, failure, verdict, closing, hold }) {
   const block = plan.find((entry) => entry.state === "current")?.label;
   if (closing) return [block ? "The session has stopped." : "The session is complete.", closing.join("\n")];
   if (state === "training") return ["Training the decoder.", "The signal is still being read."];
   if (state === "running") return [`${hold ? "Waiting" : "Recording"}: ${block}.`, ""];
   if (failure) return ["Training failed. The recording is safe.", failure];
-  if (state === "check") return ["Signal check.", `Mend any electrode that is marked. Then comes: ${block}.`];
+  if (state === "check") return ["Signal check.", `Fix any electrode that is marked. Then comes: ${block}.`];
   return [block ? `Next: ${block}.` : "Finishing.", verdict?.text ?? ""];
 }
 
+// Returns the sentences of the alert, which is hidden when there is none.
 function problems({ state, hold, lost, watched, output, closing }) {
   if (closing) return [];
   const unseen = "The participant's page is closed or hidden. Open it in a window of its own.";
@@ -73,7 +77,7 @@ function problems({ state, hold, lost, watched, output, closing }) {
 function showActs([acts, running]) {
   for (const button of buttons) {
     const allowed = acts.includes(button.dataset.act);
-    // It keeps its place between trials, so that its neighbours never move under the mouse.
+    // The abort button keeps its place between trials, so that its neighbours never move under the mouse.
     button.hidden = !allowed && !(running && button.dataset.act === "abort");
     button.disabled = !allowed;
   }
@@ -98,9 +102,9 @@ function showElectrodes([states]) {
 
 function showProbabilities(probabilities) {
   const cells = byId("probabilities").children;
-  setup.classes.forEach((_, at) => {
-    cells[3 * at + 1].firstChild.style.transform = `scaleX(${probabilities?.[at] ?? 0})`;
-    cells[3 * at + 2].textContent = probabilities?.[at].toFixed(2) ?? "-";
+  setup.classes.forEach((_, index) => {
+    cells[3 * index + 1].firstChild.style.transform = `scaleX(${probabilities?.[index] ?? 0})`;
+    cells[3 * index + 2].textContent = probabilities?.[index].toFixed(2) ?? "-";
   });
 }
 
@@ -141,10 +145,10 @@ const link = new Link("operator", {
   },
 });
 
-// What cannot be undone takes a second click.
+// An act that cannot be undone takes a second click.
 for (const button of buttons) {
   const label = button.textContent;
-  const settle = () => {
+  const restore = () => {
     button.textContent = label;
     button.classList.remove("asking");
     button.style.minWidth = "";
@@ -154,10 +158,10 @@ for (const button of buttons) {
       button.style.minWidth = `${button.offsetWidth}px`;
       button.textContent = button.dataset.confirm;
       button.classList.add("asking");
-      setTimeout(settle, CONFIRM_MS);
+      setTimeout(restore, CONFIRM_MS);
       return;
     }
-    settle();
+    restore();
     link.send({ act: button.dataset.act });
   });
 }

@@ -1,21 +1,23 @@
+// The participant's page. It draws each view, and reports when it has drawn one and whether it is visible.
+
 import { Link } from "./link.js";
 import { Screen } from "./screen.js";
 
-const REPORT_MS = 500;
-const FLASH_MS = 100;
+const REPORT_MS = 500; // between two reports of the visibility
+const FLASH_MS = 100; // of the photodiode's patch
 const TONE_HZ = 1000;
 const TONE_SECONDS = 0.07;
 const patch = document.getElementById("patch");
 const screen = new Screen(document.getElementById("screen"));
-let undrawn = null;
-let reported = -Infinity;
+let undrawnId = null; // of the newest view, until it has been drawn
+let lastReport = -Infinity;
 let frame = 0;
-let counted = null;
+let lastCounts = null; // the session's counts of cues and tones; a rise asks for a flash or a tone
 let flashWanted = false;
-let flashed = -Infinity;
+let lastFlash = -Infinity;
 let audio = null;
 
-function sound() {
+function playTone() {
   if (!audio) return;
   const tone = new OscillatorNode(audio, { frequency: TONE_HZ });
   const gain = new GainNode(audio, { gain: 0.2 });
@@ -31,34 +33,34 @@ const link = new Link("participant", {
     screen.setUp(setup);
   },
   view({ id, view, cues, tones }) {
-    undrawn = id;
+    undrawnId = id;
     screen.show(view);
-    if (counted && tones > counted.tones) sound();
-    flashWanted ||= Boolean(counted) && cues > counted.cues;
-    counted = { cues, tones };
+    if (lastCounts && tones > lastCounts.tones) playTone();
+    flashWanted ||= Boolean(lastCounts) && cues > lastCounts.cues;
+    lastCounts = { cues, tones };
   },
   connected(open) {
-    reported = -Infinity;
+    lastReport = -Infinity;
     if (!open) screen.show({ scene: "text", text: "offline" });
   },
 });
 
-function report() {
-  reported = performance.now();
+function reportVisibility() {
+  lastReport = performance.now();
   link.send({ visible: document.visibilityState === "visible" });
 }
 
 // A browser draws no frames for a page that cannot be seen, so the reports stop by themselves.
 function onFrame() {
   frame += 1;
-  if (screen.draw() && undrawn !== null) {
-    link.send({ drawn: undrawn, frame });
-    undrawn = null;
-    if (flashWanted) flashed = performance.now();
+  if (screen.draw() && undrawnId !== null) {
+    link.send({ drawn: undrawnId, frame });
+    undrawnId = null;
+    if (flashWanted) lastFlash = performance.now();
     flashWanted = false;
   }
-  patch.classList.toggle("lit", performance.now() - flashed < FLASH_MS);
-  if (screen.setup && performance.now() - reported > REPORT_MS) report();
+  patch.classList.toggle("lit", performance.now() - lastFlash < FLASH_MS);
+  if (screen.setup && performance.now() - lastReport > REPORT_MS) reportVisibility();
   requestAnimationFrame(onFrame);
 }
 
@@ -68,11 +70,11 @@ function stayAwake() {
 }
 
 function onVisibility() {
-  if (screen.setup) report();
+  if (screen.setup) reportVisibility();
   if (document.visibilityState === "visible") stayAwake();
 }
 
-// Browsers grant these only within a click, and Safari the wake lock too.
+// Browsers allow sound and full screen only within a click. In Safari that holds for the wake lock too.
 function onClick() {
   stayAwake();
   audio ??= new AudioContext();

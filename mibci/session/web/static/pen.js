@@ -28,6 +28,7 @@ export class Pen {
     this.context = canvas.getContext("2d", { alpha: false });
   }
 
+  // Fills the canvas, and scales it so that a stage of this width fits.
   clear(colour = COLOURS.ground, stage = 160) {
     const { context } = this;
     const { width, height } = context.canvas;
@@ -63,6 +64,7 @@ export class Pen {
     this.paint(colour, stroke, (context) => points.forEach(([x, y]) => context.lineTo(x, y)));
   }
 
+  // Calls `draw` with the origin moved to x and y, and turned by `angle`.
   turned(x, y, angle, draw) {
     this.context.save();
     this.context.translate(x, y);
@@ -71,7 +73,7 @@ export class Pen {
     this.context.restore();
   }
 
-  // One line, squeezed if it is wider than `width`.
+  // Writes one line, squeezed if it is wider than `width`.
   text(words, x, y, size, colour = COLOURS.ink, { align = "center", width = 150 } = {}) {
     const { context } = this;
     context.save();
@@ -82,6 +84,7 @@ export class Pen {
     context.restore();
   }
 
+  // Writes centred text, broken into lines of at most `width`.
   paragraph(words, y, size, colour, width = 110) {
     this.context.font = "40px system-ui, sans-serif";
     const lines = [""];
@@ -90,7 +93,7 @@ export class Pen {
       if (full && /[\p{L}\p{N}]/u.test(segment)) lines.push(segment);
       else lines[lines.length - 1] += segment;
     }
-    lines.forEach((line, at) => this.text(line.trim(), 0, y + 1.45 * size * at, size, colour));
+    lines.forEach((line, index) => this.text(line.trim(), 0, y + 1.45 * size * index, size, colour));
   }
 
   cross(size = 7) {
@@ -98,14 +101,14 @@ export class Pen {
     this.path([[0, -size], [0, size]], COLOURS.ink, 0.7);
   }
 
-  // Towards the class `cue`, centred on x and y.
+  // Draws an arrow in the direction of the class `cue`, centred on x and y.
   arrow(cue, x, y, size, colour = COLOURS.ink) {
     const half = [[-1, 0.2], [0.25, 0.2], [0.25, 0.55], [1, 0]];
     const outline = [...half, ...half.map(([along, across]) => [along, -across]).reverse()];
     this.turned(x, y, ANGLES[cue], () => this.path(outline.map((point) => point.map((v) => v * size)), colour));
   }
 
-  // A tick, a cross or a dash.
+  // Draws a tick for a hit, a cross for a miss, a dash for a timeout, and otherwise nothing.
   outcome(outcome, x, y, size = 5) {
     const strokes = {
       hit: [COLOURS.blue, [[-1, 0.1], [-0.3, 0.8], [1, -0.8]]],

@@ -1,5 +1,6 @@
 // The participant's screen, which the operator's page mirrors. A task's drawing in tasks/ exports
 // `draw(pen, view, {scenery, texts, age})`, and returns true if it wants to be drawn again in the next frame.
+// `age` is the seconds since the view arrived.
 
 import { COLOURS, Pen, fitCanvas } from "./pen.js";
 
@@ -21,7 +22,7 @@ export class Screen {
     Object.assign(this, { view, since: performance.now(), stale: true });
   }
 
-  // Returns whether it drew.
+  // Draws the view if it is stale, and returns whether it did.
   draw() {
     if (!this.stale || !this.setup || !this.view) return false;
     const { pen, view, canvas } = this;

@@ -13,7 +13,7 @@ export class Traces {
     this.sweep = new Float32Array(length * channels).fill(NaN);
   }
 
-  // samples: microvolts, with the channels of each sample side by side.
+  // Draws new samples. They are in microvolts, with the channels of each sample side by side.
   add(samples) {
     const { channels, length } = this;
     if (fitCanvas(this.canvas)) this.draw(0, length);
@@ -26,6 +26,7 @@ export class Traces {
     }
   }
 
+  // Draws the sweep's samples from `start` up to `stop`, with a break at each NaN.
   draw(start, stop) {
     const { context, canvas, channels, sweep } = this;
     const [step, row] = [canvas.width / this.length, canvas.height / channels];
@@ -33,9 +34,9 @@ export class Traces {
     context.beginPath();
     for (let channel = 0; channel < channels; channel += 1) {
       let joined = false;
-      for (let at = Math.max(0, start - 1); at < stop; at += 1) {
-        const y = (channel + 0.5 - Math.max(-2, Math.min(2, sweep[at * channels + channel] / MICROVOLTS))) * row;
-        if (!Number.isNaN(y)) context[joined ? "lineTo" : "moveTo"]((at + 1) * step, y);
+      for (let index = Math.max(0, start - 1); index < stop; index += 1) {
+        const y = (channel + 0.5 - Math.max(-2, Math.min(2, sweep[index * channels + channel] / MICROVOLTS))) * row;
+        if (!Number.isNaN(y)) context[joined ? "lineTo" : "moveTo"]((index + 1) * step, y);
         joined = !Number.isNaN(y);
       }
     }

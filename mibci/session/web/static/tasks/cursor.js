@@ -1,6 +1,8 @@
+// Draws task=cursor: a cursor on a row of steps, and its target. The practice has only an arrow.
+
 import { COLOURS } from "../pen.js";
 
-const REACH = 57;
+const REACH = 57; // from the centre to either target
 
 export function draw(pen, { cue, feedback, outcome }, { scenery: { distance } }) {
   if (feedback === undefined) {

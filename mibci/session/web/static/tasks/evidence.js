@@ -1,6 +1,8 @@
+// Draws task=evidence: a bar between two thresholds, of which the cued one is coloured.
+
 import { COLOURS } from "../pen.js";
 
-const REACH = 55;
+const REACH = 55; // from the centre to either threshold
 
 export function draw(pen, { cue, feedback, outcome }) {
   pen.box(-REACH, -5, 2 * REACH, 10, COLOURS.panel);

@@ -1,3 +1,5 @@
+// Draws task=free: a cross or a requested movement, inside a ring.
+
 import { COLOURS } from "../pen.js";
 
 const ARROWS = ["left", "right", "feet"];

@@ -1,3 +1,5 @@
+// Draws task=menu: the list of rooms or of a room's devices, in a frame that lights up at a prompt.
+
 import { COLOURS } from "../pen.js";
 
 const WIDTH = 70;
@@ -8,17 +10,17 @@ function drawEntries(pen, { room, entry, on, selects }, { rooms, selectAfter }, 
   const devices = rooms.find(([name]) => name === room)?.[1];
   const names = devices ? [...devices, texts.back] : rooms.map(([name]) => name);
   const pitch = Math.min(13, HEIGHT / names.length);
-  names.forEach((name, at) => {
-    const y = TOP + HEIGHT / 2 + (at - (names.length - 1) / 2) * pitch;
-    const ink = at === entry ? COLOURS.ground : COLOURS.ink;
+  names.forEach((name, index) => {
+    const y = TOP + HEIGHT / 2 + (index - (names.length - 1) / 2) * pitch;
+    const ink = index === entry ? COLOURS.ground : COLOURS.ink;
     const box = [-WIDTH / 2, y - 0.43 * pitch, WIDTH, 0.86 * pitch];
-    pen.box(...box, at === entry ? COLOURS.blue : COLOURS.panel, { radius: 1.5 });
-    if (at === entry && selects) pen.box(box[0], y + 0.3 * pitch, (WIDTH * selects) / selectAfter, 1, COLOURS.ink);
+    pen.box(...box, index === entry ? COLOURS.blue : COLOURS.panel, { radius: 1.5 });
+    if (index === entry && selects) pen.box(box[0], y + 0.3 * pitch, (WIDTH * selects) / selectAfter, 1, COLOURS.ink);
     pen.text(name, 4 - WIDTH / 2, y, 4.2, ink, { align: "left", width: WIDTH - 24 });
-    if (at < (devices?.length ?? 0)) {
+    if (index < (devices?.length ?? 0)) {
       const lit = on.includes(`${room}/${name}`);
       pen.text(lit ? texts.device_on : texts.device_off, WIDTH / 2 - 9, y, 3, ink, { align: "right", width: 10 });
-      pen.disc(WIDTH / 2 - 5, y, 1.8, lit && at !== entry ? COLOURS.yellow : ink, lit ? 0 : 0.4);
+      pen.disc(WIDTH / 2 - 5, y, 1.8, lit && index !== entry ? COLOURS.yellow : ink, lit ? 0 : 0.4);
     }
   });
 }
