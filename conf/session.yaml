@@ -1,4 +1,5 @@
-# `mibci session`. The task chooses its paper's model, and says how its markers make trials.
+# The defaults of `mibci session`. Each file in task/ chooses its paper's model, and says how to cut trials from its
+# markers. task/with/ adjusts a task to one model, and task/under/ to one kind of control.
 defaults:
   - declared
   - _self_
