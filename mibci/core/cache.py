@@ -1,4 +1,7 @@
-"""The folder of resampled recordings. Entries are written whole and never changed, so runs share it without locks."""
+"""The folder in which resampled recordings are cached, and the limit on its size.
+
+An entry is written whole and never changed, so several runs can share the folder without locks.
+"""
 
 import os
 import time
@@ -9,21 +12,25 @@ from typing import NamedTuple
 from mibci.core.errors import MibciError
 
 _DEFAULT_GB = 4.0
-_ABANDONED_SECONDS = 24 * 3600  # after which a half-written entry's run is surely dead
+_ABANDONED_SECONDS = 24 * 3600  # a temporary file of this age was left by a run that died
 
 
 class Entry(NamedTuple):
-    used: float
-    size: int
+    """One cached recording."""
+
+    last_used: float  # seconds since the epoch; the first field, so that entries sort by it
+    size: int  # bytes
     path: Path
 
 
 def cache_folder() -> Path:
+    """Return the folder of the entries: under $MIBCI_CACHE, or else under the user's cache folder."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     return Path(os.environ.get("MIBCI_CACHE") or home / "mibci") / "signals"
 
 
 def limit_bytes() -> float:
+    """Return the size that the cache may grow to, which $MIBCI_CACHE_GB can set."""
     text = os.environ.get("MIBCI_CACHE_GB") or _DEFAULT_GB
     with suppress(ValueError):
         if float(text) >= 0:
@@ -32,18 +39,20 @@ def limit_bytes() -> float:
 
 
 def entries() -> list[Entry]:
-    """The most recently used first, without those that another run is writing now."""
+    """List the entries, the most recently used first. Files that another run is still writing are left out."""
     found = []
     for path in cache_folder().glob("*.npz"):
-        with suppress(OSError):  # another run may just have dropped it
+        with suppress(OSError):  # another run may just have deleted the file
             status = path.stat()
-            if not path.name.startswith(".") or time.time() - status.st_mtime > _ABANDONED_SECONDS:
+            is_temporary = path.name.startswith(".")
+            is_abandoned = time.time() - status.st_mtime > _ABANDONED_SECONDS
+            if not is_temporary or is_abandoned:
                 found.append(Entry(status.st_mtime, status.st_size, path))
     return sorted(found, reverse=True)
 
 
 def trim(limit: float) -> None:
-    """Drop the least recently used entries until the others fit into `limit` bytes."""
+    """Delete the least recently used entries until the remaining entries fit into `limit` bytes."""
     total = 0
     for entry in entries():
         total += entry.size

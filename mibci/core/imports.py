@@ -12,18 +12,23 @@ from mibci.core.errors import MibciError
 
 @contextmanager
 def working_directory_on_path() -> Iterator[None]:
-    """An installed command does not have it there, but it is where users keep their modules."""
+    """Make the modules in the working directory importable within the block.
+
+    Users keep their own modules there, but an installed command does not have that folder on `sys.path`.
+    """
     folder = str(Path.cwd())
     sys.path.append(folder)  # last, so that a file there cannot stand in for a library
     importlib.invalidate_caches()
     try:
         yield
     finally:
-        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]
+        # Remove only the entry that was added here: the folder may also have been on the path before.
+        last = max(index for index, entry in enumerate(sys.path) if entry == folder)
+        del sys.path[last]
 
 
 def find_class(name: str, base: type) -> Any:
-    """The subclass of `base` that `package.module.Class` names."""
+    """Import and return the class named `package.module.Class`, which must be a subclass of `base`."""
     module_name, _, class_name = name.rpartition(".")
     if not module_name:
         raise MibciError(f"{name} names no class. Write the module and the class, as in my_nets.Net.")

@@ -1,10 +1,10 @@
-"""Where the classes that released checkpoints and configurations name are now."""
+"""The current paths of classes that have moved since a released checkpoint or configuration named them."""
 
 import re
 from collections.abc import Mapping
 from typing import Any
 
-# A class's own entry goes before its module's.
+# Released path -> current path, of a class or of a whole module. A class's own entry wins over its module's.
 _MOVED = {
     "mibci.layers.adaptive.Blend": "mibci.layers.heads.blend.Blend",
     "mibci.layers.networks.SixLayerCNN": "mibci.layers.papers.cnn6.SixLayerCNN",
@@ -37,14 +37,18 @@ _MOVED = {
 
 
 def current_name(name: str) -> str:
-    """For `package.module.Class` or `package.module:Class`. A name that has not moved is returned as it is."""
-    if (parts := re.fullmatch(r"(.+)([.:]\w+)", name)) is None:
+    """Return the current path of `package.module.Class` or `package.module:Class`, which is `name` unless it moved."""
+    parts = re.fullmatch(r"(.+)([.:]\w+)", name)
+    if parts is None:
         return name
-    return _MOVED.get(name) or _MOVED.get(parts[1], parts[1]) + parts[2]
+    if name in _MOVED:
+        return _MOVED[name]
+    module, separator_and_class = parts.groups()
+    return _MOVED.get(module, module) + separator_and_class
 
 
 def with_current_names(node: Mapping[str, Any]) -> dict[str, Any]:
-    """A configuration, with each `_target_` and `source` in it by its current name."""
+    """Return a copy of a configuration in which every `_target_` and `source` names its class's current path."""
     renamed = dict(node)
     for key, value in node.items():
         if isinstance(value, Mapping):

@@ -1,4 +1,4 @@
-"""Every request to stop becomes a KeyboardInterrupt, so that there is one way out."""
+"""Handling requests to stop. SIGTERM becomes a KeyboardInterrupt, so that it is cleaned up after as Ctrl-C is."""
 
 import signal
 import threading
@@ -9,34 +9,42 @@ from typing import Any
 
 
 class Stopped(KeyboardInterrupt):
-    """SIGTERM, as Slurm, Docker and systemd send it."""
+    """The interrupt that SIGTERM raises. Slurm, Docker and systemd stop a process with that signal."""
 
 
 def exit_status(interrupt: KeyboardInterrupt) -> int:
-    """As a shell reports a process that the signal ended."""
+    """Return the status that a shell reports for a process that the signal ended: 130 for Ctrl-C, 143 for SIGTERM."""
     return 128 + (signal.SIGTERM if isinstance(interrupt, Stopped) else signal.SIGINT)
 
 
 def _stop(number: int, frame: Any) -> None:
+    """Handle SIGTERM by raising `Stopped`."""
     raise Stopped
 
 
 @contextmanager
 def terminate_as_interrupt() -> Iterator[None]:
-    """A handler that is there already stays: submitit's ignores SIGTERM, and requeues the job on a later signal."""
-    free = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    if free:
+    """Make SIGTERM raise `Stopped` within the block, unless the signal has a handler already.
+
+    submitit's handler must stay: it ignores SIGTERM, and requeues the job on a later signal.
+    """
+    in_main_thread = threading.current_thread() is threading.main_thread()  # no other thread may set a handler
+    can_handle = in_main_thread and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if can_handle:
         signal.signal(signal.SIGTERM, _stop)
     try:
         yield
     finally:
-        if free:
+        if can_handle:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @contextmanager
 def resumable(folder: Path) -> Iterator[None]:
-    """An interrupt leaves with a note that says how to go on. Of nested folders, the outermost counts."""
+    """Add to any interrupt within the block a note that says how to resume the work in `folder`.
+
+    If such blocks are nested, the note names the outermost block's folder.
+    """
     try:
         with terminate_as_interrupt():
             yield
@@ -46,7 +54,10 @@ def resumable(folder: Path) -> Iterator[None]:
 
 
 def is_launchers_stop(error: BaseException | None) -> bool:
-    """submitit raises a job's time limit from a signal handler, so it can surface anywhere, wrapped in anything."""
+    """Return whether an error comes from submitit, or was caused by one that does.
+
+    submitit raises a job's time limit from a signal handler, so it can surface anywhere, wrapped in any other error.
+    """
     while error is not None:
         if type(error).__module__.startswith("submitit"):
             return True
