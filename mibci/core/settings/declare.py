@@ -1,18 +1,23 @@
-"""Declaring keys as the fields of frozen dataclasses, and checking plain values against them."""
+"""Declaring configuration keys as the fields of frozen dataclasses, and checking plain values against them.
+
+A key is written once, as `folds: int = key(5, "Folds of a cross-validation.", 2, 1000)`. `parse` checks a user's value
+against that annotation and those limits, and `allowed` puts both into words for error messages and the manual.
+"""
 
 import difflib
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import Field, field, fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
 from mibci.core.errors import MibciError
 
-Section = TypeVar("Section")
+SectionT = TypeVar("SectionT")
 Name = str | int | float  # a marker, a subject or a channel may well be called by a number
 Names = Name | tuple[Name, ...]
-_WORDS = {
+_TYPE_IN_WORDS = {
     bool: "true or false",
     str: "text",
     NoneType: "null",
@@ -23,7 +28,11 @@ _WORDS = {
 
 
 def key(default: Any, meaning: str, low: float = -math.inf, high: float = math.inf) -> Any:
-    """A field. Every number in its value must lie from `low` to `high`, both included."""
+    """Declare a configuration key as a dataclass field.
+
+    meaning: what the key does, for the user.
+    low, high: the limits, both included, of every number in the key's value.
+    """
     details = {"meaning": meaning, "low": low, "high": high}
     if isinstance(default, dict):
         return field(default_factory=default.copy, metadata=details)
@@ -31,91 +40,134 @@ def key(default: Any, meaning: str, low: float = -math.inf, high: float = math.i
 
 
 def as_tuple(names: Names | None) -> tuple[Name, ...]:
-    """For the keys that take one name, a list of them, or null."""
-    return () if names is None else names if isinstance(names, tuple) else (names,)
+    """Return as a tuple the value of a key that takes one name, a list of names, or null."""
+    if names is None:
+        return ()
+    return names if isinstance(names, tuple) else (names,)
 
 
-def parse(kind: type[Section], values: Mapping[str, Any], prefix: str = "") -> Section:
-    """Plain values as the dataclass `kind`, with lists as tuples. Keys that are left out take their defaults."""
+def parse(kind: type[SectionT], values: Mapping[str, Any], prefix: str = "") -> SectionT:
+    """Check plain values against the dataclass `kind`, and build it from them.
+
+    Lists become tuples, and keys that are left out take their defaults.
+
+    prefix: what error messages put before each key, such as `data.`.
+    """
     declared = {entry.name: entry for entry in fields(kind)}  # type: ignore[arg-type]
-    parsed: dict[str, Any] = {}
+    parsed = {}
     for name, value in values.items():
-        if (entry := declared.get(name)) is None:
+        if name not in declared:
             raise unknown_key(f"{prefix}{name}", (prefix + known for known in declared))
-        if isinstance(entry.type, type) and is_dataclass(entry.type):
-            if not isinstance(value, Mapping):
-                inner = fields(entry.type)[0].name
-                raise MibciError(f"{prefix}{name} is a group of keys, such as {prefix}{name}.{inner}, not {value!r}.")
-            parsed[name] = parse(entry.type, value, f"{prefix}{name}.")
-            continue
-        try:
-            parsed[name] = _convert(value, entry.type, entry.metadata["low"], entry.metadata["high"])
-        except TypeError:
-            raise MibciError(
-                f"{prefix}{name} must be {allowed(entry)}, not {value!r}. {entry.metadata['meaning']}"
-            ) from None
+        parsed[name] = _parse_field(declared[name], value, f"{prefix}{name}")
     return kind(**parsed)
 
 
+def _parse_field(entry: Field[Any], value: Any, name: str) -> Any:
+    """Check and convert the value of one key, or of one nested section, whose dotted name is `name`."""
+    if isinstance(entry.type, type) and is_dataclass(entry.type):
+        if not isinstance(value, Mapping):
+            example = fields(entry.type)[0].name
+            raise MibciError(f"{name} is a group of keys, such as {name}.{example}, not {value!r}.")
+        return parse(entry.type, value, f"{name}.")
+    try:
+        return _convert(value, entry.type, entry.metadata["low"], entry.metadata["high"])
+    except TypeError:
+        raise MibciError(f"{name} must be {allowed(entry)}, not {value!r}. {entry.metadata['meaning']}") from None
+
+
 def _convert(value: Any, kind: Any, low: float, high: float) -> Any:
-    origin, parts = get_origin(kind), get_args(kind)
-    number = isinstance(value, int | float) and not isinstance(value, bool)
+    """Convert a value to the annotation `kind`. Raise TypeError if it does not fit, or a number is out of range."""
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if origin in (Union, UnionType):
-        for part in sorted(parts, key=lambda part: part is str):  # text last, so that a number stays one if it may
-            try:
-                return _convert(value, part, low, high)
-            except TypeError:
-                continue
-    elif origin is tuple and isinstance(value, list | tuple):
-        kinds = parts[:1] * len(value) if Ellipsis in parts else parts
-        if len(kinds) == len(value):
-            return tuple(_convert(item, each, low, high) for item, each in zip(value, kinds, strict=True))
+        # Text is tried last, so that a number stays a number where the key allows both.
+        for option in sorted(arguments, key=lambda option: option is str):
+            with suppress(TypeError):
+                return _convert(value, option, low, high)
+    elif origin is tuple:
+        if isinstance(value, list | tuple):
+            item_kinds = arguments[:1] * len(value) if Ellipsis in arguments else arguments
+            if len(item_kinds) == len(value):
+                items = zip(value, item_kinds, strict=True)
+                return tuple(_convert(item, item_kind, low, high) for item, item_kind in items)
     elif origin is Mapping:
         if isinstance(value, Mapping):
-            return {name: _convert(item, parts[1], low, high) for name, item in value.items()}
-    elif kind in (int, float):
-        if number and low <= value <= high and (kind is float or value % 1 == 0):
-            return int(value) if kind is int else value
-    elif kind is str and number:
+            return {name: _convert(item, arguments[1], low, high) for name, item in value.items()}
+    elif origin is Literal:
+        if value in arguments:
+            return value
+    elif origin is None:
+        return _convert_scalar(value, kind, low, high)
+    raise TypeError(kind)
+
+
+def _convert_scalar(value: Any, kind: Any, low: float, high: float) -> Any:
+    """Do the work of `_convert` for a plain type such as `int` or `str`."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if kind in (int, float):
+        in_range = is_number and low <= value <= high
+        if in_range and kind is float:
+            return value
+        if in_range and value % 1 == 0:
+            return int(value)
+    elif kind is str and is_number:
         return str(value)
-    elif kind is Any or (origin is Literal and value in parts) or (origin is None and isinstance(value, kind)):
+    elif kind is Any or isinstance(value, kind):
         return value
     raise TypeError(kind)
 
 
 def allowed(entry: Field[Any]) -> str:
-    """A key's values, in words."""
-    low, high = entry.metadata["low"], entry.metadata["high"]
-    limits = f" from {low:g} to {high:.10g}" if high < math.inf else f" of at least {low:g}" if low > -math.inf else ""
+    """Describe the values that a key may take, as in `a whole number from 2 to 1000`."""
+    low = entry.metadata["low"]
+    high = entry.metadata["high"]
+    if high < math.inf:
+        limits = f" from {low:g} to {high:.10g}"
+    elif low > -math.inf:
+        limits = f" of at least {low:g}"
+    else:
+        limits = ""
+    return _describe(entry.type, limits)
 
-    def words(kind: Any) -> str:
-        origin, parts = get_origin(kind), get_args(kind)
-        if origin in (Union, UnionType):
-            named = {str, int, float} <= set(parts)
-            options = ["a name" if named and part in (str, int, float) else words(part) for part in parts]
-            return " or ".join(filter(None, dict.fromkeys(options)))
-        if origin is Literal:
-            return ("one of " if len(parts) > 1 else "") + ", ".join(map(str, parts))
-        if kind == tuple[()]:
-            return ""
-        if origin is tuple:
-            return f"a list (each {words(parts[0])})" if parts[-1] is Ellipsis else f"a pair (each {words(parts[0])})"
-        return "a mapping" if origin is Mapping else _WORDS[kind] + (limits if kind in (int, float) else "")
 
-    return words(entry.type)
+def _describe(kind: Any, limits: str) -> str:
+    """Put the annotation `kind` into words, with `limits` after each mention of a number."""
+    origin = get_origin(kind)
+    arguments = get_args(kind)
+    if origin in (Union, UnionType):
+        name_types = set(get_args(Name))
+        takes_names = name_types <= set(arguments)
+        options = [
+            "a name" if takes_names and option in name_types else _describe(option, limits)
+            for option in arguments
+            if option != tuple[()]  # the empty list is not worth a mention
+        ]
+        return " or ".join(dict.fromkeys(options))
+    if origin is Literal:
+        choices = ", ".join(map(str, arguments))
+        return f"one of {choices}" if len(arguments) > 1 else choices
+    if origin is tuple:
+        container = "a list" if arguments[-1] is Ellipsis else "a pair"
+        return f"{container} (each {_describe(arguments[0], limits)})"
+    if origin is Mapping:
+        return "a mapping"
+    words = _TYPE_IN_WORDS[kind]
+    return words + limits if kind in (int, float) else words
 
 
 def plain(value: Any) -> Any:
-    """Settings as dictionaries and lists, for YAML and for checkpoints."""
+    """Convert settings to nested dictionaries and lists, as YAML files and checkpoints store them."""
     if is_dataclass(value):
         return {entry.name: plain(getattr(value, entry.name)) for entry in fields(value)}
     if isinstance(value, Mapping):
         return {name: plain(item) for name, item in value.items()}
-    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value
 
 
 def declared_keys(kind: Any, prefix: str = "") -> Iterator[tuple[str, Field[Any]]]:
-    """Each key by its dotted name."""
+    """Yield the dotted name and the field of each key in the dataclass `kind` and in its nested sections."""
     for entry in fields(kind):
         if is_dataclass(entry.type):
             yield from declared_keys(entry.type, f"{prefix}{entry.name}.")
@@ -124,13 +176,15 @@ def declared_keys(kind: Any, prefix: str = "") -> Iterator[tuple[str, Field[Any]
 
 
 def similar_keys(name: str, known: Iterable[str]) -> list[str]:
-    """Those with the same last part in another section, or else the closest spellings."""
-    names = list(known)
-    elsewhere = [other for other in names if other.rpartition(".")[2] == name.rpartition(".")[2]]
-    return elsewhere[:2] or difflib.get_close_matches(name, names, n=2)
+    """Suggest up to two keys for a mistyped name: the same key in another section, or else the closest spellings."""
+    candidates = list(known)
+    last_part = name.rpartition(".")[2]
+    in_other_sections = [other for other in candidates if other.rpartition(".")[2] == last_part]
+    return in_other_sections[:2] or difflib.get_close_matches(name, candidates, n=2)
 
 
 def unknown_key(name: str, known: Iterable[str]) -> MibciError:
+    """Return the error for a key that does not exist, with any similar keys as a hint."""
     close = similar_keys(name, known)
     hint = f"Did you mean {' or '.join(close)}?" if close else "List the keys by adding --cfg to the command."
     return MibciError(f"{name} is not a configuration key. {hint}")

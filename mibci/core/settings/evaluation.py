@@ -1,4 +1,4 @@
-"""The `evaluation.` keys."""
+"""The keys that say how a model is scored."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -11,28 +11,41 @@ Condition = Literal["calibCV", "onlineCV", "online", "refit", "restThreshold", "
 
 @dataclass(frozen=True)
 class Continuous:
+    """The `evaluation.continuous.` keys: the rule that turns decisions into commands when there are no cues."""
+
     enabled: bool = key(False, "Also decode without cues, as mibci run does, and count false activations.")
     hop: float = key(0.0625, "Seconds between decisions.", 1e-4)
-    step: float = key(0.05, "The evidence that a decision adds.", 0)
-    threshold: float = key(0.6, "The evidence that makes a command.", 0)
-    timeout: float = key(5, "Seconds until evidence is forgotten.", 0)
-    refractory: float = key(1, "Seconds of silence after a command.", 0)
+    step: float = key(0.05, "The evidence that each decision adds to its class.", 0)
+    threshold: float = key(0.6, "The lead in evidence that a class needs for a command.", 0)
+    timeout: float = key(5, "Seconds without a command after which the evidence is cleared.", 0)
+    refractory: float = key(1, "Seconds after a command in which no other is given.", 0)
     grace: float = key(1, "Seconds after a trial's last window in which a command still counts for it.", 0)
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """How a model is scored."""
+    """The `evaluation.` keys: what is scored, and with which folds and rules."""
 
-    conditions: tuple[Condition, ...] = key(("calibCV", "onlineCV", "online"), "What to score.")
+    conditions: tuple[Condition, ...] = key(
+        ("calibCV", "onlineCV", "online"),
+        "What to fit on and what to score. The manual's page on evaluation explains each condition.",
+    )
     folds: int = key(5, "Folds of a cross-validation.", 2, 1000)
-    group: Literal["trial", "run"] = key("trial", "What a fold keeps together; run leaves one run out.")
+    group: Literal["trial", "run"] = key(
+        "trial", "What stays together in one fold: each trial, or each run (leave one run out)."
+    )
     repeats: int = key(1, "How often a cross-validation is repeated.", 1, 1000)
-    balance: bool = key(False, "Each repeat scores a class-balanced subsample.")
-    accumulate: Literal["evidence", "bars"] | None = key(None, "The rule for trial-level results from data.steps.")
-    evidence_steps: tuple[float, ...] = key((0.01, 0.02, 0.05, 0.1), "The steps to tune evidence among.", 0)
+    balance: bool = key(False, "In each repeat, use a random subsample with equally many windows of each class.")
+    accumulate: Literal["evidence", "bars"] | None = key(
+        None,
+        "How a trial's windows (data.steps) make one decision: the first class whose evidence passes a threshold, "
+        "or the class with the most windows (bars).",
+    )
+    evidence_steps: tuple[float, ...] = key(
+        (0.01, 0.02, 0.05, 0.1), "For accumulate=evidence: the candidates for the evidence that a window adds.", 0
+    )
     evidence_thresholds: tuple[float, ...] = key(
-        (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9), "The thresholds to tune evidence among.", 0
+        (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9), "For accumulate=evidence: the candidates for the threshold.", 0
     )
     rest_share: float = key(0.1, "The share of a session's trials on which restThreshold is tuned.", 0, 0.9)
     continuous: Continuous = Continuous()

@@ -13,26 +13,37 @@ from mibci.core.settings.decoding import Adapt, Preprocess
 from mibci.core.settings.evaluation import Evaluation
 
 NEWEST_BUILTIN = "builtin-1"
-_GROUPS = ("experiment", "sweep", "hydra")
+_HYDRA_GROUPS = ("experiment", "sweep", "hydra")  # valid on the command line, though they are no keys of `Settings`
 
 
 @dataclass(frozen=True)
 class Settings:
-    """A run. Only `runs/` and `cli/` hold it whole; they hand each part its own section."""
+    """All the settings of one run.
 
-    seed: int = key(0, "For folds, subsamples and training.", 0, 2**31)
+    `config/` composes them. Only the code that sets up a run holds them whole: every other part gets its own section.
+    """
+
+    seed: int = key(0, "The random seed for folds, subsamples and training.", 0, 2**31)
     output_dir: str | None = key(None, "The run's folder. By default a new one under checkpoints/.")
     resume: bool = key(False, "Go on with the run or sweep in output_dir.")
     checkpoint: str | None = key(None, "A model.ckpt, or a run folder, whose weights training starts from.")
     pretrain: bool = key(False, "Train on the other subjects' calibration first.")
     cohort: str | None = key(
-        None, "For model=multiview: start from the `builtin` cohort, the `others` in the data, or a cohort's file."
+        None,
+        "For model=multiview: learn from other people first. `builtin` comes with mibci, `others` are the other "
+        "subjects in the data, and any other value is a file from mibci cohort.",
     )
     report: bool = key(True, "Write report.html.")
     cache: bool = key(True, "Keep resampled recordings on disk for the next run.")
-    threads: int = key(1, "Threads for each subject. It is the same on every launcher, so that results are too.", 1)
-    workers: int | Literal["auto"] = key("auto", "Processes for subjects; auto follows the cores and the memory.", 1)
-    search: bool = key(False, "Set by sweep=: score the calibration alone, then run the winner.")
+    threads: int = key(
+        1, "CPU threads for each subject. Every launcher uses this number, so that all give the same results.", 1
+    )
+    workers: int | Literal["auto"] = key(
+        "auto", "How many subjects run at once, each in a process; auto follows the cores and the memory.", 1
+    )
+    search: bool = key(
+        False, "Set by sweep=: score each setting on the calibration alone, then run the best setting in full."
+    )
     preprocess: Preprocess = Preprocess()
     evaluation: Evaluation = Evaluation()
     simulator: Simulation = Simulation()
@@ -43,11 +54,13 @@ class Settings:
     trainer: Mapping[str, Any] = key({}, "Any arguments of Lightning's Trainer. trainer=none solves without it.")
     callbacks: Mapping[str, Any] = key({}, "More Lightning callbacks: +callbacks.NAME._target_=CLASS, with arguments.")
     logger: Mapping[str, Any] = key({}, "Set by logger=: a Lightning logger with its arguments.")
-    extra: Mapping[str, Any] = key({}, "Your own top-level keys, added with +. They are only written down.")
+    extra: Mapping[str, Any] = key(
+        {}, "Your own top-level keys, added with +. They are saved in config.yaml, and have no effect."
+    )
 
     @property
     def builtin(self) -> str | None:
-        """The version of the built-in cohort, if that is the one."""
+        """Return the name and version of the built-in cohort, such as `builtin-1`, or None if it is not used."""
         return self.cohort if re.fullmatch(r"builtin-\d+", self.cohort or "") else None
 
     def __post_init__(self) -> None:
@@ -55,31 +68,49 @@ class Settings:
             object.__setattr__(self, "cohort", NEWEST_BUILTIN)
         if self.evaluation.accumulate and self.data.steps.length is None:
             raise MibciError("evaluation.accumulate needs several windows in each trial. Set data.steps.length.")
-        if self.control.self_paced and self.data.calibration_trials == 0:
+        if self.control.self_paced:
+            self._check_self_paced()
+        if self.data.calibration_trials == 0:
+            self._check_without_calibration()
+
+    def _check_self_paced(self) -> None:
+        """Refuse the settings that `control=self_paced` cannot work with."""
+        if self.data.calibration_trials == 0:
             raise MibciError(
                 "control=self_paced sets its threshold on the person's own rest, so it needs a calibration."
             )
-        if self.control.self_paced and (self.adapt.supervised is not None or self.preprocess.zero_phase):
+        if self.adapt.supervised is not None or self.preprocess.zero_phase:
             raise MibciError(
                 "control=self_paced decides without cues and as the signal comes, so it goes neither with "
                 "adapt=supervised nor with preprocess.zero_phase."
             )
-        if self.data.calibration_trials == 0:
-            if self.cohort is None:
-                raise MibciError("data.calibration_trials=0 needs a cohort: add model=multiview cohort=builtin.")
-            learnt = self.preprocess.ica or self.preprocess.reject or self.search or self.adapt.recenter is None
-            if learnt or self.evaluation.conditions == ("calibCV",):
-                raise MibciError(
-                    "With data.calibration_trials=0 there is nothing to fit ICA, rejection or a fixed reference on, "
-                    "and nothing to search by or to cross-validate."
-                )
+
+    def _check_without_calibration(self) -> None:
+        """Refuse the settings that need calibration trials, in a run that has none."""
+        if self.cohort is None:
+            raise MibciError("data.calibration_trials=0 needs a cohort: add model=multiview cohort=builtin.")
+        fits_preprocessing = self.preprocess.ica or self.preprocess.reject or self.adapt.recenter is None
+        scores_calibration = self.search or self.evaluation.conditions == ("calibCV",)
+        if fits_preprocessing or scores_calibration:
+            raise MibciError(
+                "With data.calibration_trials=0 there is nothing to fit ICA, rejection or a fixed reference on, "
+                "and nothing to search by or to cross-validate."
+            )
 
 
 def refuse_mistyped_keys(overrides: Iterable[str]) -> None:
-    """Those that can be told without Hydra, whose import alone takes longer than a user should wait for this."""
+    """Refuse a `key=value` override whose key does not exist, as far as that can be told without Hydra.
+
+    Importing Hydra alone takes longer than a user should wait to hear of a typing error.
+    """
     known = [name for name, _ in declared_keys(Settings)]
-    for word in overrides:
-        name, equals, _ = word.partition("=")
-        fits = (f"{name}.".startswith(f"{other}.") or other.startswith(f"{name}.") for other in (*known, *_GROUPS))
-        if equals and re.fullmatch(r"[\w.]+", name) and not any(fits):
+    for override in overrides:
+        name, equals, _ = override.partition("=")
+        is_plain = equals and re.fullmatch(r"[\w.]+", name)  # Hydra checks its own forms, such as +key and model/head
+        if is_plain and not any(_on_one_path(name, other) for other in (*known, *_HYDRA_GROUPS)):
             raise unknown_key(name, known)
+
+
+def _on_one_path(name: str, other: str) -> bool:
+    """Return whether two dotted names are equal, or one is a section that holds the other."""
+    return f"{name}.".startswith(f"{other}.") or other.startswith(f"{name}.")
