@@ -1,4 +1,4 @@
-"""A subject's data once read: blocks of signal at the working rate, and where their windows end."""
+"""A subject's data once it is read: blocks of signal at the working rate, and where their windows end."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -9,17 +9,35 @@ from torch import Tensor
 
 from mibci.data.sources.base import CALIBRATION as CALIBRATION
 
-# One row for each window. `onset` and `end_sample` count the file's own samples, `end` those at the working rate.
-WINDOW = np.dtype([(name, np.int64) for name in ("segment", "trial", "label", "onset", "end_sample", "end")])
+# The row that describes one window.
+WINDOW = np.dtype(
+    [
+        ("segment", np.int64),  # the epoch that holds it; always 0 in a continuous recording
+        ("trial", np.int64),  # its trial's number within the file
+        ("label", np.int64),  # the index of the trial's class
+        ("onset", np.int64),  # the trial's cue, in the file's own samples
+        ("end_sample", np.int64),  # the window's end, in the file's own samples
+        ("end", np.int64),  # the window's end, in samples at the working rate
+    ]
+)
+_FLAT_VOLTS = 1e-12  # a channel whose whole range is below this is constant
 
 
 @dataclass(frozen=True)
 class Block:
-    """One file, or one phase of a file.
+    """One file, or one phase of a file: its signal, and where its windows are.
 
-    signal: (segments, channels, samples), volts, at the working rate. sfreq: the file's own rate.
-    windows: WINDOW rows in time order. left_out: the number of trials that were, by reason.
-    cued: (onset, end_sample, label) of every trial, left out or not. start: the second at which this phase begins.
+    session: `calibration`, or the name of an online session.
+    sfreq: the file's own rate in Hz, in which `cued`, `tasks` and `withheld` count samples.
+    signal: (segments, channels, samples) in volts, at the working rate and not yet band-passed.
+    windows: a WINDOW row for each usable window, in time order.
+    epoched: each segment is an epoch. Otherwise there is one continuous segment.
+    left_out: how many trials were left out, for each reason.
+    cued: (cue, end of the last window, label) of every trial, left out or not.
+    start: the second of the signal at which this phase begins; above 0 only for the online phase of a split file.
+    tasks: (cue, end of the person's task, label) of every trial, left out or not.
+    fingerprint: a short hash of the file.
+    withheld: (start, stop) of each stretch in which too many samples were lost for the decoder to decide.
     """
 
     name: str
@@ -31,36 +49,48 @@ class Block:
     left_out: Counter[str] = field(default_factory=Counter)
     cued: tuple[tuple[int, int, int], ...] = ()
     start: float = 0.0
-    tasks: tuple[tuple[int, int, int], ...] = ()  # as `cued`, but each until the person stops
-    fingerprint: str | None = None  # of the file
-    withheld: tuple[tuple[int, int], ...] = ()  # the decoder waits, for lost samples, between two such counts
+    tasks: tuple[tuple[int, int, int], ...] = ()
+    fingerprint: str | None = None
+    withheld: tuple[tuple[int, int], ...] = ()
 
     @property
     def n_trials(self) -> int:
+        """Return the number of trials that have a window."""
         return len(np.unique(self.windows["trial"]))
 
     def select(self, keep: np.ndarray, reason: str | None = None) -> "Block":
-        """The same signal with only some windows. With a `reason`, trials that lose all theirs are counted."""
+        """Return the block with the same signal, but only the windows in the mask `keep`.
+
+        reason: if given, the trials that lose all their windows are counted under it in `left_out`.
+        """
         block = replace(self, windows=self.windows[keep])
         if reason is None:
             return block
-        return replace(block, left_out=self.left_out + Counter({reason: self.n_trials - block.n_trials}))
+        n_dropped = self.n_trials - block.n_trials
+        return replace(block, left_out=self.left_out + Counter({reason: n_dropped}))
 
 
 def select_windows(blocks: list[Block], keep: np.ndarray, reason: str | None = None) -> list[Block]:
-    """`Block.select` with one mask over the windows of all blocks."""
-    parts = np.split(keep, np.cumsum([len(block.windows) for block in blocks])[:-1])
-    return [block.select(part, reason) for block, part in zip(blocks, parts, strict=True)]
+    """Apply `Block.select` to several blocks, with one mask over all their windows."""
+    boundaries = np.cumsum([len(block.windows) for block in blocks])[:-1]
+    masks = np.split(keep, boundaries)
+    return [block.select(mask, reason) for block, mask in zip(blocks, masks, strict=True)]
 
 
 def by_session(blocks: list[Block]) -> dict[str, list[Block]]:
+    """Group the blocks by the name of their session, keeping their order."""
     names = dict.fromkeys(block.session for block in blocks)
     return {name: [block for block in blocks if block.session == name] for name in names}
 
 
 @dataclass(frozen=True)
 class WindowIndex:
-    """The windows of several blocks as flat arrays. `groups` numbers the trials across blocks, in time order."""
+    """The windows of several blocks, as flat arrays with an entry for each window.
+
+    rows: the WINDOW rows of all blocks.
+    runs: the index of the window's block.
+    groups: the number of the window's trial, counted across all blocks in time order.
+    """
 
     blocks: list[Block]
     rows: np.ndarray
@@ -69,28 +99,38 @@ class WindowIndex:
 
     @classmethod
     def of(cls, blocks: list[Block]) -> "WindowIndex":
+        """Index the windows of the blocks, of which there may be none."""
         rows = np.concatenate([np.empty(0, WINDOW), *(block.windows for block in blocks)])
         runs = np.repeat(np.arange(len(blocks)), [len(block.windows) for block in blocks])
-        groups = np.unique(runs * (rows["trial"].max(initial=0) + 1) + rows["trial"], return_inverse=True)[1]
+        trial_ids = runs * (rows["trial"].max(initial=0) + 1) + rows["trial"]
+        _, groups = np.unique(trial_ids, return_inverse=True)
         return cls(blocks, rows, runs, groups)
 
     @property
     def labels(self) -> np.ndarray:
+        """Return each window's class index."""
         return np.ascontiguousarray(self.rows["label"])
 
     def tensors(self, device: torch.device | None = None) -> tuple[Tensor, Tensor]:
-        """The labels and the groups."""
+        """Return `labels` and `groups` as tensors."""
         return torch.as_tensor(self.labels, device=device), torch.as_tensor(self.groups, device=device)
 
     @property
     def seconds_since_cue(self) -> np.ndarray:
+        """Return for each window the seconds from its trial's cue to its end."""
         rates = np.array([block.sfreq for block in self.blocks])[self.runs]
         return (self.rows["end_sample"] - self.rows["onset"]) / rates
 
 
 @dataclass
 class Subject:
-    """sfreq: the working rate. amplitude: the calibration's typical RMS at 5-35 Hz, in volts."""
+    """One person's calibration and online blocks, which share their channels, classes and working rate.
+
+    sfreq: the working rate in Hz.
+    n_times: a window's length in samples at the working rate.
+    amplitude: the calibration's typical RMS at 5-35 Hz, in volts.
+    notes: what the user should be told about the recordings.
+    """
 
     name: str
     ch_names: list[str]
@@ -105,6 +145,9 @@ class Subject:
 
     @property
     def flat_channels(self) -> list[str]:
-        """Those that are constant throughout a calibration block."""
-        flat = [(block.signal.amax((0, 2)) - block.signal.amin((0, 2)) < 1e-12).tolist() for block in self.calibration]
-        return [name for name, *blocks in zip(self.ch_names, *flat, strict=True) if any(blocks)]
+        """Return the names of the channels that are constant throughout any calibration block."""
+        flat = np.zeros(len(self.ch_names), dtype=bool)
+        for block in self.calibration:
+            value_range = block.signal.amax((0, 2)) - block.signal.amin((0, 2))
+            flat |= (value_range < _FLAT_VOLTS).tolist()
+        return [name for name, is_flat in zip(self.ch_names, flat, strict=True) if is_flat]

@@ -1,4 +1,8 @@
-"""A recording as the self-paced rule meets it: a window at every hop, and what the person was doing there."""
+"""A recording as self-paced control sees it, and the count of right and false commands on it.
+
+Without cues the decoder decides at every hop. `Hops` gives a block a window at each hop, and says which trial the
+person was in there. `tally` compares the commands that a rule gave with those trials.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -17,10 +21,18 @@ from mibci.decoding.rules import NONE, REST
 from mibci.decoding.self_paced import HOP
 
 GRACE = 1.0  # seconds after a trial's end in which a command still counts for it
+_BATCH_WINDOWS = 256  # windows that are held in memory at a time
 
 
 class Tally(NamedTuple):
-    """false: the commands outside any trial. right, wrong: the trials by their first command. latencies: in seconds."""
+    """The commands of a self-paced rule, counted against the trials.
+
+    false: the number of commands outside any trial.
+    rest_minutes: the scored time outside any trial.
+    right, wrong: the number of trials whose first command had, or did not have, the trial's class.
+    trials: the number of all trials that called for a command.
+    latencies: the seconds from the cue to the command, for each right trial.
+    """
 
     false: int
     rest_minutes: float
@@ -31,14 +43,18 @@ class Tally(NamedTuple):
 
     @property
     def false_per_minute(self) -> float | None:
+        """Return the false commands in a minute of rest, or None if there was no rest."""
         return self.false / self.rest_minutes if self.rest_minutes else None
 
 
 @dataclass(frozen=True)
 class Hops:
-    """One block. dense: with a window at each hop. valid: where the decoder decides. scored: and in this phase.
+    """One block, with a window at every hop.
 
-    trials: (trials, 3), the onset and end in seconds and the class of each that calls for a command.
+    dense: the block, with those windows in place of its trials' windows.
+    valid: (hops,), True where the decoder decides, and is not waiting after lost samples.
+    scored: (hops,), True where a hop is valid and lies in the block's own phase of the file.
+    trials: (trials, 3), the cue and the end in seconds and the class index of each trial that calls for a command.
     """
 
     dense: Block
@@ -48,26 +64,31 @@ class Hops:
 
     @classmethod
     def of(cls, block: Block, pipeline: Pipeline) -> "Hops":
+        """Place the hops in a continuous block."""
         if block.epoched:
             raise MibciError(
                 f"{block.name} holds epochs, which have no pauses between the trials. control=self_paced learns "
                 "and is scored on those pauses, so it needs continuous recordings."
             )
-        dense, last = at_hops(block, pipeline, HOP), block.signal.shape[-1] / pipeline.spec.sfreq
-        tasks = [(onset / block.sfreq, stop / block.sfreq, label) for onset, stop, label in block.tasks]
-        trials = [task for task in tasks if pipeline.spec.classes[task[2]] != REST and block.start <= task[0] < last]
+        dense = at_hops(block, pipeline, HOP)
+        duration = block.signal.shape[-1] / pipeline.spec.sfreq
+        trials = []
+        for onset, stop, label in block.tasks:
+            in_this_phase = block.start <= onset / block.sfreq < duration
+            if in_this_phase and pipeline.spec.classes[label] != REST:
+                trials.append((onset / block.sfreq, stop / block.sfreq, label))
         valid = valid_hops(dense)
-        return cls(
-            dense, valid, valid & (dense.windows["end_sample"] > block.start * block.sfreq), np.reshape(trials, (-1, 3))
-        )
+        scored = valid & (dense.windows["end_sample"] > block.start * block.sfreq)
+        return cls(dense, valid, scored, np.reshape(trials, (-1, 3)))
 
     @property
     def seconds(self) -> np.ndarray:
+        """Return each hop's time in seconds from the start of the file."""
         return np.asarray(self.dense.windows["end_sample"] / self.dense.sfreq)
 
     @property
     def trial_at(self) -> np.ndarray:
-        """For each hop, the trial that a command there would count for, or NONE."""
+        """Return for each hop the index of the trial that a command there would count for, or NONE."""
         numbers = np.full(len(self.valid), NONE)
         for number, (onset, end, _) in enumerate(self.trials):
             numbers[(self.seconds > onset) & (self.seconds <= end + GRACE)] = number
@@ -75,26 +96,43 @@ class Hops:
 
 
 def tally(runs: list[Hops], commands: list[np.ndarray]) -> Tally:
-    """commands: for each run, the class that was commanded at each hop, or NONE."""
-    false = resting = right = wrong = 0
+    """Count the false commands, and the trials whose first command was right or wrong.
+
+    commands: for each run, (hops,) with the class that was commanded at each hop, or NONE.
+    """
+    n_false = 0
+    n_wrong = 0
+    rest_hops = 0
     latencies: list[float] = []
-    for run, given in zip(runs, commands, strict=True):
-        trial_at, places = run.trial_at, np.flatnonzero((given != NONE) & run.scored)
-        false += int((trial_at[places] == NONE).sum())
-        resting += int(((trial_at == NONE) & run.scored).sum())
-        for number, first in zip(*np.unique(trial_at[places], return_index=True), strict=True):
-            if number != NONE and given[places[first]] == run.trials[number, 2]:
-                right += 1
-                latencies.append(float(run.seconds[places[first]] - run.trials[number, 0]))
-            elif number != NONE:
-                wrong += 1
-    return Tally(false, resting * HOP / 60, right, wrong, sum(len(run.trials) for run in runs), latencies)
+    for run, commanded in zip(runs, commands, strict=True):
+        trial_at = run.trial_at
+        command_hops = np.flatnonzero((commanded != NONE) & run.scored)
+        n_false += int((trial_at[command_hops] == NONE).sum())
+        rest_hops += int(((trial_at == NONE) & run.scored).sum())
+        trials, first_commands = np.unique(trial_at[command_hops], return_index=True)
+        for trial, hop in zip(trials, command_hops[first_commands], strict=True):
+            if trial == NONE:
+                continue
+            onset, _, label = run.trials[trial]
+            if commanded[hop] == label:
+                latencies.append(float(run.seconds[hop] - onset))
+            else:
+                n_wrong += 1
+    return Tally(
+        false=n_false,
+        rest_minutes=rest_hops * HOP / 60,
+        right=len(latencies),
+        wrong=n_wrong,
+        trials=sum(len(run.trials) for run in runs),
+        latencies=latencies,
+    )
 
 
 def map_windows(function: Callable[[Tensor], Tensor], pipeline: Pipeline, blocks: list[Block]) -> list[Tensor]:
-    """`function` of each block's windows, a few hundred at a time."""
-    windows, results = stream_windows(pipeline, blocks), []
-    while batch := list(itertools.islice(windows, 256)):
+    """Apply `function` to all windows in batches (windows, rows, samples), and return the results of each block."""
+    windows = stream_windows(pipeline, blocks)
+    results = []
+    while batch := list(itertools.islice(windows, _BATCH_WINDOWS)):
         results.append(function(torch.stack(batch)))
     joined = torch.cat(results) if results else torch.empty(0)
     return list(joined.split([len(block.windows) for block in blocks]))

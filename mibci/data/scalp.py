@@ -1,4 +1,4 @@
-"""Where a 10-5 name lies on the scalp, roughly, and whether a montage reaches the hand areas."""
+"""Where the electrodes of the 10-5 system roughly lie, and whether a montage covers the hand areas."""
 
 import math
 import re
@@ -6,27 +6,46 @@ from collections.abc import Sequence
 
 from mibci.core.channels import canonical
 
-_ROWS = ("fp", "afp", "af", "aff", "f", "ffc fft", "fc ft", "fcc ftt", "c t")
-_ROWS_BEHIND = ("ccp ttp", "cp tp", "cpp tpp", "p", "ppo", "po", "poo", "o")
-_FORWARD = {name: 4 - at / 2 for at, names in enumerate((*_ROWS, *_ROWS_BEHIND)) for name in names.split()}
-_BESIDE, _AROUND = 1.0, 1.5
+# The rows of electrodes from front to back, half a step apart. A row can have other letters at the temples.
+_ROWS = (
+    *("fp", "afp", "af", "aff", "f", "ffc fft", "fc ft", "fcc ftt"),
+    "c t",
+    *("ccp ttp", "cp tp", "cpp tpp", "p", "ppo", "po", "poo", "o"),
+)
+_STEPS_FORWARD = {letters: 4 - index / 2 for index, row in enumerate(_ROWS) for letters in row.split()}
+# A site is covered by one electrode within the first distance, or by two within the second. Both are in steps.
+_BESIDE = 1.0
+_AROUND = 1.5
 
 
 def place(name: str) -> tuple[float, float] | None:
-    """(to the right, to the front) of Cz, in steps of 10 %, which are about 3.5 cm. None for any other name."""
-    found = re.fullmatch(r"([a-z]+?)(z|\d+)(h?)", canonical(name))
-    if found is None or found[1] not in _FORWARD:
+    """Return how far an electrode lies (to the right, to the front) of Cz, or None if the name is no 10-5 site.
+
+    The unit is a step of the 10-10 system, which is about 3.5 cm.
+    """
+    match = re.fullmatch(r"([a-z]+?)(z|\d+)(h?)", canonical(name))
+    if match is None or match[1] not in _STEPS_FORWARD:
         return None
-    number = 0 if found[2] == "z" else int(found[2])
-    steps = (number + 1) // 2 - 0.5 * bool(found[3])
-    return (-steps if number % 2 else steps), _FORWARD[found[1]]
+    letters, digits, half = match.groups()
+    number = 0 if digits == "z" else int(digits)
+    sideways = float((number + 1) // 2)
+    if half:  # as in C3h, half a step nearer to the midline
+        sideways -= 0.5
+    if number % 2:  # odd numbers lie on the left
+        sideways = -sideways
+    return sideways, _STEPS_FORWARD[letters]
 
 
 def uncovered_hand_areas(names: Sequence[str]) -> list[str]:
-    """Those of C3 and C4 with neither an electrode beside them nor two around them."""
-    places = list(filter(None, map(place, names)))
-
-    def near(site: str, reach: float) -> int:
-        return sum(math.dist(place(site) or (), each) <= reach for each in places)
-
-    return [site for site in ("C3", "C4") if not near(site, _BESIDE) and near(site, _AROUND) < 2]
+    """Return those of C3 and C4 that have neither one of the named electrodes beside them nor two around them."""
+    positions = list(filter(None, map(place, names)))
+    uncovered = []
+    for site in ("C3", "C4"):
+        centre = place(site)
+        assert centre is not None
+        distances = [math.dist(centre, position) for position in positions]
+        n_beside = sum(distance <= _BESIDE for distance in distances)
+        n_around = sum(distance <= _AROUND for distance in distances)
+        if n_beside < 1 and n_around < 2:
+            uncovered.append(site)
+    return uncovered

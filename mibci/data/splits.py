@@ -11,14 +11,14 @@ from mibci.layers.folds import deal
 
 
 class Folds(NamedTuple):
-    """Masks (repeats, folds, windows)."""
+    """The training and the test windows of a repeated cross-validation, as masks (repeats, folds, windows)."""
 
     train: np.ndarray
     test: np.ndarray
 
 
 def balanced(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A mask that keeps a random choice of each class, as many as the rarest has."""
+    """Return a mask that keeps a random choice of windows from each class, as many as the rarest class has."""
     classes, counts = np.unique(labels, return_counts=True)
     keep = np.zeros(len(labels), dtype=bool)
     for label in classes:
@@ -27,32 +27,41 @@ def balanced(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def subsamples(labels: np.ndarray, repeats: int, balance: bool, seed: int) -> np.ndarray:
-    """Masks (repeats, windows)."""
-    rngs = [np.random.default_rng([seed, repeat]) for repeat in range(repeats)]
-    return np.array([balanced(labels, rng) if balance else np.ones(len(labels), dtype=bool) for rng in rngs])
+    """Return the windows that each repeat uses, as masks (repeats, windows): a balanced subsample, or else all."""
+    if not balance:
+        return np.ones((repeats, len(labels)), dtype=bool)
+    return np.array([balanced(labels, np.random.default_rng([seed, repeat])) for repeat in range(repeats)])
 
 
 def first_subsample(blocks: list[Block], balance: bool, seed: int) -> list[Block]:
-    """What a single fit trains on."""
+    """Return the blocks that a single fit trains on: with `balance`, only the first repeat's subsample of windows."""
     if not (balance and blocks):
         return blocks
-    return select_windows(blocks, subsamples(WindowIndex.of(blocks).labels, 1, True, seed)[0])
+    (keep,) = subsamples(WindowIndex.of(blocks).labels, repeats=1, balance=True, seed=seed)
+    return select_windows(blocks, keep)
 
 
 def make_folds(index: WindowIndex, n_classes: int, settings: Evaluation, seed: int) -> Folds:
-    """Raises if some fold would train without one of the classes."""
-    kept = subsamples(index.labels, settings.repeats, settings.balance, seed)
-    numbers = np.full(kept.shape, -1)
-    for repeat, rows in enumerate(kept):
+    """Divide the windows into folds by trial, stratified and shuffled, or by run.
+
+    Raises a MibciError if there would be only one fold, or if a fold would train without one of the classes. Its
+    message is a clause, which the caller puts into a sentence.
+    """
+    used = subsamples(index.labels, settings.repeats, settings.balance, seed)
+    fold_numbers = np.full(used.shape, -1)  # stays -1 for the windows that a repeat does not use
+    for repeat, mask in enumerate(used):
         if settings.group == "run":
-            numbers[repeat, rows] = np.unique(index.runs[rows], return_inverse=True)[1]
+            fold_numbers[repeat, mask] = np.unique(index.runs[mask], return_inverse=True)[1]
         else:
             rng = np.random.default_rng([seed, repeat, 1])
-            numbers[repeat, rows] = deal(index.labels[rows], index.groups[rows], settings.folds, rng)
-    if numbers.max() < 1:
+            fold_numbers[repeat, mask] = deal(index.labels[mask], index.groups[mask], settings.folds, rng)
+    n_folds = fold_numbers.max() + 1
+    if n_folds < 2:
         raise MibciError("it has a single run, and evaluation.group=run needs two")
-    test = numbers[:, None] == np.arange(numbers.max() + 1)[:, None]
-    train = kept[:, None] & ~test
-    if (train @ (index.labels[:, None] == np.arange(n_classes)).astype(int)).min() < 1:
+    test = fold_numbers[:, None] == np.arange(n_folds)[:, None]
+    train = used[:, None] & ~test
+    one_hot = (index.labels[:, None] == np.arange(n_classes)).astype(int)
+    windows_per_class = train @ one_hot
+    if windows_per_class.min() < 1:
         raise MibciError("a class has too few trials to be in every training fold")
     return Folds(train, test)

@@ -1,4 +1,4 @@
-"""Cutting windows from blocks with the very stages that run live."""
+"""Cutting filtered windows from blocks, with the same stages that run live."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,21 +14,34 @@ from mibci.layers.filters.streaming import n_outputs, resampling_ratio
 
 
 def stream_windows(pipeline: Pipeline, blocks: list[Block], adapt: bool = True) -> Iterator[Tensor]:
-    """Each window (bands * rows, samples) in time order. A file, or an epoch, is a run; adaptation lasts a session."""
-    recenter, n_times, session = pipeline.recenter if adapt else None, pipeline.spec.n_times, None
+    """Yield each window (bands * rows, samples) of the blocks in time order, as the live decoder would see it.
+
+    The filters start afresh with each file or epoch. Re-centring carries on through a session, and a window is
+    re-centred by only the signal up to its own end.
+
+    adapt: False leaves re-centring out.
+    """
+    recenter = pipeline.recenter if adapt else None
+    n_times = pipeline.spec.n_times
+    session = None
     for block in blocks:
         for segment, offset, piece in pipeline.stream(block.signal):
             if offset == 0:
-                tail, ends = piece[..., :0], block.windows["end"][block.windows["segment"] == segment]
+                tail = piece[..., :0]  # the samples before the piece, for windows that reach back into them
+                ends = block.windows["end"][block.windows["segment"] == segment]
                 if recenter is not None:
                     recenter.reset(keep=block.session == session)
                 session = block.session
-            recent, observed = torch.cat([tail, piece], -1), 0
-            for end in (ends[(ends > offset) & (ends <= offset + piece.shape[-1])] - offset).tolist():
-                window = recent[..., tail.shape[-1] + end - n_times : tail.shape[-1] + end]
+            recent = torch.cat([tail, piece], -1)
+            ends_in_piece = ends[(ends > offset) & (ends <= offset + piece.shape[-1])] - offset
+            observed = 0  # the samples of the piece that re-centring has seen
+            for end in ends_in_piece.tolist():
+                stop = tail.shape[-1] + end
+                window = recent[..., stop - n_times : stop]
                 if recenter is not None:
                     recenter.observe(piece[..., observed:end])
-                    window, observed = recenter(window), end
+                    observed = end
+                    window = recenter(window)
                 yield window.flatten(0, 1)
             if recenter is not None:
                 recenter.observe(piece[..., observed:])
@@ -36,39 +49,46 @@ def stream_windows(pipeline: Pipeline, blocks: list[Block], adapt: bool = True) 
 
 
 def cut_windows(pipeline: Pipeline, blocks: list[Block]) -> Tensor:
-    """(windows, bands * rows, samples)."""
+    """Return all of `stream_windows` as one tensor (windows, bands * rows, samples), on the pipeline's device."""
     spec = pipeline.spec
-    x = pipeline.edges.new_empty(
-        sum(len(block.windows) for block in blocks), spec.n_bands * spec.n_channels, spec.n_times
-    )
+    n_windows = sum(len(block.windows) for block in blocks)
+    windows = pipeline.edges.new_empty(n_windows, spec.n_bands * spec.n_channels, spec.n_times)
     for index, window in enumerate(stream_windows(pipeline, blocks)):
-        x[index] = window
-    return x
+        windows[index] = window
+    return windows
 
 
 def cut_unfiltered(pipeline: Pipeline, blocks: list[Block], lead: int) -> Tensor:
-    """(windows, rows, lead + samples) before the band-pass, with `lead` earlier samples for a filter to settle on."""
-    spatial, span = pipeline.spatial, np.arange(-lead - pipeline.spec.n_times, 0)
-    return torch.stack(
-        [
-            spatial @ block.signal[segment][:, (end + span).clip(0)].to(spatial)
-            for block in blocks
-            for segment, end in block.windows[["segment", "end"]].tolist()
-        ]
-    )
+    """Return the windows (windows, rows, lead + samples) after the spatial filter, but before the band-pass.
+
+    lead: how many earlier samples to include, for a filter to settle on. At a file's start, its first sample repeats.
+    """
+    spatial = pipeline.spatial
+    offsets = np.arange(-lead - pipeline.spec.n_times, 0)
+    windows = []
+    for block in blocks:
+        for segment, end in block.windows[["segment", "end"]].tolist():
+            samples = (end + offsets).clip(0)
+            windows.append(spatial @ block.signal[segment][:, samples].to(spatial))
+    return torch.stack(windows)
 
 
 def at_hops(block: Block, pipeline: Pipeline, hop: float) -> Block:
-    """With a window at each hop that the live chain would stop at."""
+    """Return a continuous block with an unlabelled window every `hop` seconds, wherever the live decoder decides."""
     up, down = resampling_ratio(block.sfreq, pipeline.spec.sfreq)
-    stops = hop_stops(block.signal.shape[-1] * down // up, hop * block.sfreq)
-    rows = np.array([(0, 0, 0, 0, stop, n_outputs(stop, up, down)) for stop in stops], dtype=WINDOW)
-    return replace(block, windows=rows[rows["end"] >= pipeline.spec.n_times])
+    n_file_samples = block.signal.shape[-1] * down // up
+    stops = hop_stops(n_file_samples, hop * block.sfreq)
+    rows = np.zeros(len(stops), dtype=WINDOW)
+    rows["end_sample"] = stops
+    rows["end"] = [n_outputs(stop, up, down) for stop in stops]
+    is_full = rows["end"] >= pipeline.spec.n_times
+    return replace(block, windows=rows[is_full])
 
 
 def valid_hops(block: Block) -> np.ndarray:
-    """For each window, whether the decoder decides there, and is not waiting after lost samples."""
-    samples, valid = block.windows["end_sample"], np.ones(len(block.windows), dtype=bool)
+    """Return for each window whether the decoder decides there, rather than waiting after lost samples."""
+    ends = block.windows["end_sample"]
+    valid = np.ones(len(block.windows), dtype=bool)
     for start, stop in block.withheld:
-        valid &= (samples <= start) | (samples >= stop)
+        valid &= (ends <= start) | (ends >= stop)
     return valid
