@@ -1,4 +1,4 @@
-"""The channels that all of a subject's recordings are decoded from."""
+"""Choosing the channels that all of a subject's recordings are decoded from."""
 
 from mibci.core.channels import has_channel, match_channels
 from mibci.core.errors import MibciError
@@ -8,42 +8,55 @@ from mibci.io.selection import CHANNEL_TYPES, choose_channels, empty_channels
 
 
 class Montage:
-    """The first calibration file sets `names`, and later ones may shorten them. wanted: `data.channels`."""
+    """The channels of one subject. The first file sets `names`, and a later calibration file may remove some.
+
+    wanted: `data.channels`, a channel type or a list of names.
+    notes: the subject's notes, which this adds to.
+    """
 
     def __init__(self, wanted: Names, notes: list[str]) -> None:
-        self.wanted, self.notes = wanted, notes
+        self.wanted = wanted
+        self.notes = notes
         self.names: list[str] = []
 
     def pick(self, recording: Recording, calibrating: bool) -> list[int]:
-        """The index of each of `names` in the recording."""
+        """Update `names` by the recording, and return the index of each in it. Only a calibration removes channels."""
         if not self.names:
-            self.names, unlike = choose_channels(recording, self.wanted), recording.unlike_eeg
-            for reason in dict.fromkeys(unlike.values()) if self.wanted == "eeg" else ():
-                names = ", ".join(name for name in unlike if unlike[name] == reason)
-                self.notes.append(f"Not used as EEG ({reason}): {names}. data.channels overrides this.")
-        self._screen(recording, calibrating)
+            self.names = choose_channels(recording, self.wanted)
+            if self.wanted == "eeg":
+                self._note_channels_unlike_eeg(recording.unlike_eeg)
+        self._drop_unusable(recording, calibrating)
         return match_channels(self.names, recording.ch_names, recording.name)
 
+    def _note_channels_unlike_eeg(self, reasons: dict[str, str]) -> None:
+        """Add a note for each reason why channels were not taken as EEG. `reasons` has the reason for each channel."""
+        for reason in dict.fromkeys(reasons.values()):
+            names = ", ".join(name for name in reasons if reasons[name] == reason)
+            self.notes.append(f"Not used as EEG ({reason}): {names}. data.channels overrides this.")
+
     def among(self, earlier: list[str]) -> list[int]:
-        """The index of each of `names` in what they were when an earlier file was read."""
+        """Return the index of each of `names` in `earlier`, the names as they were when an earlier file was read."""
         return [earlier.index(name) for name in self.names]
 
-    def _screen(self, recording: Recording, calibrating: bool) -> None:
-        """Channels that a calibration file shows to be of no use are dropped, unless they were asked for by name."""
-        droppable = calibrating and self.wanted in CHANNEL_TYPES
-        triggers = [name for name, kind in zip(recording.ch_names, recording.ch_types, strict=True) if kind == "stim"]
-        reasons = {
-            "marked bad": recording.bad_channels,
-            "empty": empty_channels(recording),
-            "a trigger": triggers if droppable else [],
-        }
-        for reason, names in reasons.items():
-            good = [at for at, name in enumerate(self.names) if not has_channel(name, names)]
-            found = ", ".join(name for name in self.names if has_channel(name, names))
-            if found and not droppable:
-                self.notes.append(f"In {recording.name}, {found} is {reason}, but the decoder uses it.")
-            elif found and not good:
+    def _drop_unusable(self, recording: Recording, calibrating: bool) -> None:
+        """Drop the channels that are bad, empty or triggers in a calibration file.
+
+        A channel that was asked for by name, or that fails only online, stays and gets a note.
+        """
+        may_drop = calibrating and self.wanted in CHANNEL_TYPES
+        unusable_by_reason = {"marked bad": recording.bad_channels, "empty": empty_channels(recording)}
+        if may_drop:
+            channels = zip(recording.ch_names, recording.ch_types, strict=True)
+            unusable_by_reason["a trigger"] = [name for name, kind in channels if kind == "stim"]
+        for reason, unusable in unusable_by_reason.items():
+            affected = ", ".join(name for name in self.names if has_channel(name, unusable))
+            if not affected:
+                continue
+            if not may_drop:
+                self.notes.append(f"In {recording.name}, {affected} is {reason}, but the decoder uses it.")
+                continue
+            remaining = [name for name in self.names if not has_channel(name, unusable)]
+            if not remaining:
                 raise MibciError(f"In {recording.name}, every channel is {reason}.")
-            elif found:
-                self.notes.append(f"Not used, because {reason} in the calibration: {found}.")
-                self.names = [self.names[at] for at in good]
+            self.notes.append(f"Not used, because {reason} in the calibration: {affected}.")
+            self.names = remaining
