@@ -1,1 +1,1 @@
-"""Where a subject's recordings come from."""
+"""The sources of stored recordings that `data=` chooses among. Live amplifiers are in `mibci/sources`."""

@@ -1,4 +1,4 @@
-"""What every source of recordings offers."""
+"""The interface of every source of recordings, and opening the source that `data.source` names."""
 
 import pkgutil
 import re
@@ -10,18 +10,25 @@ from mibci.core.settings.data import Data, Simulation
 from mibci.core.settings.declare import as_tuple
 from mibci.io.recording import Recording
 
-CALIBRATION, ONLINE = "calibration", "online"
+CALIBRATION = "calibration"  # the session of the calibration blocks
+ONLINE = "online"  # the online session, unless there are several with names of their own
 
 
 class Run(NamedTuple):
-    """A recording that is opened only when its turn comes. `session` is `calibration` or an online session's name."""
+    """A recording that is opened only when its turn comes.
+
+    session: `calibration`, or the name of an online session.
+    """
 
     session: str
     open: Callable[[], Recording]
 
 
 class Source:
-    """`data.source` names the class."""
+    """The base class of the sources, which list the subjects and each subject's recordings.
+
+    simulated: the recordings are not of real people. `open_source` also gives such a class the `simulator.` keys.
+    """
 
     simulated = False
 
@@ -29,32 +36,39 @@ class Source:
         self.data = data
 
     def subjects(self) -> list[str]:
+        """Return the names of all subjects."""
         raise NotImplementedError
 
     def runs(self, subject: str) -> list[Run]:
-        """In time order, calibration first."""
+        """Return a subject's recordings in time order, the calibration first."""
         raise NotImplementedError
 
     def cohort(self) -> list[str]:
-        """The subjects that one may learn from in `pretrain` and `crossSubject`."""
+        """Return the subjects that `pretrain` and `crossSubject` may learn from."""
         return self.subjects()
 
     def chosen_subjects(self) -> list[str]:
-        """Those of `data.subjects`, each given by name or by the number in its name."""
-        known, wanted = self.subjects(), self.data.subjects
-        if wanted is None:
+        """Return the subjects that `data.subjects` asks for, by name or by the number that ends the name."""
+        known = self.subjects()
+        if self.data.subjects is None:
             return known
-        chosen = []
-        for entry in map(str, as_tuple(wanted)):
-            numbered = [name for name in known if entry.isdigit() and re.search(rf"(?<!\d)0*{int(entry)}$", name)]
-            found = [entry] if entry in known else numbered
-            if len(found) != 1:
-                raise MibciError(f"data.subjects: {entry} is not one of {', '.join(known)}.")
-            chosen += found
+        chosen = [_find_subject(str(wanted), known) for wanted in as_tuple(self.data.subjects)]
         return list(dict.fromkeys(chosen))
 
 
+def _find_subject(wanted: str, known: list[str]) -> str:
+    """Return the subject that has this name, or else the only subject whose name ends with this number."""
+    if wanted in known:
+        return wanted
+    if wanted.isdigit():
+        numbered = [name for name in known if re.search(rf"(?<!\d)0*{int(wanted)}$", name)]
+        if len(numbered) == 1:
+            return numbered[0]
+    raise MibciError(f"data.subjects: {wanted} is not one of {', '.join(known)}.")
+
+
 def open_source(data: Data, simulation: Simulation) -> Source:
+    """Build the source whose class `data.source` names."""
     try:
         kind = pkgutil.resolve_name(data.source)
     except (ImportError, AttributeError, ValueError) as error:

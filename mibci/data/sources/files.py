@@ -23,35 +23,29 @@ from mibci.io.trial_files import FROM_PATH, read_trials
 
 # Companions of a recording that a wide glob such as `run-1*` also matches.
 _COMPANIONS = (".json", ".eeg", ".vmrk", ".fdt", "_events.tsv", "_channels.tsv")
-
-
-def _expand(pattern: str, root: Path | None = None) -> list[Path]:
-    literal = (root or Path()) / pattern
-    matches = [pattern] if os.path.lexists(literal) else glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
-    return [(root or Path()) / match for match in sorted(matches, key=file_order)]
-
-
-def _is_companion(path: Path) -> bool:
-    of_brainvision = path.suffix.lower() == ".dat" and path.with_suffix(".vhdr").exists()
-    return of_brainvision or path.name.lower().endswith(_COMPANIONS)
+_HEADER_SUFFIXES = (".vhdr", ".set")  # files that can be equal for different signals, which lie beside them
+_LISTED_FILES = 12  # in an error message
 
 
 class FileSource(Source):
+    """Recordings in a folder for each subject, which `data.calibration` and `data.online` pick by globs."""
+
     @cached_property
     def folders(self) -> dict[str, Path]:
+        """Return each subject's folder, by the subject's name."""
         if self.data.root is None:
             raise MibciError("Set data.root to the folder with the recordings, or to a glob with a folder per subject.")
         root = Path(self.data.root).expanduser()
         pattern = root
-        if (nested := self.data.subject_folders) and any(path.is_dir() for path in _expand(str(root / nested))):
-            pattern = root / nested
-        folders = [path for path in _expand(str(pattern)) if path.is_dir()]
+        if self.data.subject_folders and _matching_folders(root / self.data.subject_folders):
+            pattern = root / self.data.subject_folders
+        folders = _matching_folders(pattern)
         if not folders:
             raise MibciError(f"No folder matches data.root={root}. Check the path; it is relative to {Path.cwd()}.")
-        if pattern.is_dir():
-            return {next(part for part in reversed(pattern.resolve().parts) if part != "eeg"): pattern}
-        wild = [at for at, part in enumerate(pattern.parts) if glob.has_magic(part)]
-        names = ["_".join(folder.parts[at] for at in wild if at < len(folder.parts)) for folder in folders]
+        if pattern.is_dir():  # one subject, named after the folder; in BIDS, after the folder above `eeg`
+            name = next(part for part in reversed(pattern.resolve().parts) if part != "eeg")
+            return {name: pattern}
+        names = [_subject_name(folder, pattern) for folder in folders]
         if len(set(names)) < len(names):
             raise MibciError(f"data.root={root} gives two subjects the same name. Use * rather than **.")
         return dict(zip(names, folders, strict=True))
@@ -60,28 +54,46 @@ class FileSource(Source):
         return list(self.folders)
 
     def runs(self, subject: str) -> list[Run]:
-        online = self.data.online
-        sessions = online if isinstance(online, Mapping) else {} if online is None else {ONLINE: online}
-        if CALIBRATION in sessions:
-            raise MibciError(f"An online session cannot be called {CALIBRATION}. Rename it in data.online.")
-        files = []
-        if self.data.calibration is not None or self.data.calibration_trials != 0 or not sessions:
-            files = [(CALIBRATION, path) for path in self._find(subject, "data.calibration", self.data.calibration)]
-        for session, patterns in sessions.items():
-            files += [(str(session), path) for path in self._find(subject, "data.online", patterns)]
+        files = self._list_files(subject)
         _refuse_repeats(files)
         if self.data.markers != FROM_PATH:
             return [Run(session, partial(read_recording, path, self.data.reading)) for session, path in files]
-        return [
-            Run(session, partial(self._read_trials, [path for _, path in group], self.folders[subject]))
-            for session, group in itertools.groupby(files, lambda file: file[0])
-        ]
+        runs = []
+        for session, group in itertools.groupby(files, lambda file: file[0]):  # each file is one trial
+            paths = [path for _, path in group]
+            runs.append(Run(session, partial(self._read_trials, paths, self.folders[subject])))
+        return runs
+
+    def _list_files(self, subject: str) -> list[tuple[str, Path]]:
+        """Return (session, path) for each file of the subject, the calibration first."""
+        sessions = self._online_patterns()
+        files = []
+        no_calibration = self.data.calibration is None and self.data.calibration_trials == 0 and sessions
+        if not no_calibration:
+            files += [(CALIBRATION, path) for path in self._find(subject, "data.calibration", self.data.calibration)]
+        for session, patterns in sessions.items():
+            files += [(str(session), path) for path in self._find(subject, "data.online", patterns)]
+        return files
+
+    def _online_patterns(self) -> Mapping[str, Names]:
+        """Return the globs of each online session, by the session's name."""
+        online = self.data.online
+        if online is None:
+            return {}
+        if not isinstance(online, Mapping):
+            return {ONLINE: online}
+        if CALIBRATION in online:
+            raise MibciError(f"An online session cannot be called {CALIBRATION}. Rename it in data.online.")
+        return online
 
     def _read_trials(self, paths: list[Path], folder: Path) -> Recording:
+        """Read files of one trial each as the epochs of one recording, and check that `data.window` fits into them."""
         rules = TrialRules.of(self.data)
         recording = read_trials(paths, folder, list(rules.labels), self.data.reading)
-        length = np.median(np.isfinite(recording.source(0, recording.n_samples)).any(1).sum(1)) / recording.sfreq
-        start, stop = self.data.tmin, self.data.tmin + length
+        has_signal = np.isfinite(recording.source(0, recording.n_samples)).any(1)  # shorter files are padded with NaN
+        length = np.median(has_signal.sum(1)) / recording.sfreq
+        start = self.data.tmin
+        stop = start + length
         if rules.window[0] < start or rules.window[1] > stop + 0.5 / recording.sfreq:
             raise MibciError(
                 f"The files last {length:.3g} s, so data.window=[{rules.window[0]:g},{rules.window[1]:g}] does not "
@@ -90,37 +102,76 @@ class FileSource(Source):
         return recording
 
     def _find(self, subject: str, key: str, patterns: Names | None) -> list[Path]:
+        """Return the recordings in the subject's folder that match `patterns`, the value of the setting `key`."""
         folder = self.folders[subject]
         if patterns is None:
             raise MibciError(f"Set {key} to a glob, or a list of globs, under data.root.")
         found: list[Path] = []
         for pattern in map(str, as_tuple(patterns)):
-            matches = [path for path in _expand(pattern, folder) if not path.is_dir()]
-            if not matches:  # as on Windows, where the files may come from
-                others = sorted(folder.iterdir(), key=natural_key)
-                matches = [
-                    path for path in others if fnmatch.fnmatch(path.name.lower(), pattern.lower()) and path.is_file()
-                ]
+            matches = _matching_files(pattern, folder)
             if not matches:
-                names = sorted((path.name for path in folder.iterdir()), key=natural_key)
-                listing = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-                raise MibciError(f"No file in {folder} matches {key}={pattern}. It holds: {listing or 'nothing'}.")
+                raise MibciError(f"No file in {folder} matches {key}={pattern}. It holds: {_list_folder(folder)}.")
             found += [path for path in matches if not _is_companion(path)] or matches
         return list(dict.fromkeys(found))
 
 
+def _expand(pattern: str, root: Path | None = None) -> list[Path]:
+    """Return the paths under `root` that a glob matches, in order. A name that exists is taken literally."""
+    folder = root or Path()
+    if os.path.lexists(folder / pattern):
+        return [folder / pattern]
+    matches = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
+    return [folder / match for match in sorted(matches, key=file_order)]
+
+
+def _matching_folders(pattern: Path) -> list[Path]:
+    """Return the folders that a glob matches."""
+    return [path for path in _expand(str(pattern)) if path.is_dir()]
+
+
+def _matching_files(pattern: str, folder: Path) -> list[Path]:
+    """Return the files that a glob matches. If there are none, ignore case, as Windows does."""
+    if matches := [path for path in _expand(pattern, folder) if not path.is_dir()]:
+        return matches
+    paths = sorted(folder.iterdir(), key=natural_key)
+    return [path for path in paths if fnmatch.fnmatch(path.name.lower(), pattern.lower()) and path.is_file()]
+
+
+def _subject_name(folder: Path, pattern: Path) -> str:
+    """Name a subject after the parts of its folder's path at which the glob has wildcards."""
+    parts = zip(folder.parts, pattern.parts, strict=False)
+    return "_".join(part for part, pattern_part in parts if glob.has_magic(pattern_part))
+
+
+def _list_folder(folder: Path) -> str:
+    """Return the first names in a folder, for an error message."""
+    names = sorted((path.name for path in folder.iterdir()), key=natural_key)
+    if len(names) > _LISTED_FILES:
+        names = [*names[:_LISTED_FILES], "..."]
+    return ", ".join(names) or "nothing"
+
+
+def _is_companion(path: Path) -> bool:
+    """Return whether a file belongs to a recording that is opened through another file."""
+    of_brainvision = path.suffix.lower() == ".dat" and path.with_suffix(".vhdr").exists()
+    return of_brainvision or path.name.lower().endswith(_COMPANIONS)
+
+
 def _refuse_repeats(files: list[tuple[str, Path]]) -> None:
-    """The plainest overlap, found before anything is read. Headers may be alike for different signals."""
+    """Refuse a file that is listed twice, or beside an exact copy. This plainest overlap is found before reading."""
     for _, path in files:
         check_present(path)
     sizes = {path: path.stat().st_size for _, path in files}
-    for first, second in itertools.combinations(files, 2):
-        if sizes[first[1]] != sizes[second[1]]:
+    for (first_session, first), (second_session, second) in itertools.combinations(files, 2):
+        if sizes[first] != sizes[second]:
             continue
-        a, b = first[1], second[1]
-        if a.samefile(b) or (a.suffix.lower() not in (".vhdr", ".set") and filecmp.cmp(a, b, shallow=False)):
-            what = second[1].name if first[1].samefile(second[1]) else f"{second[1].name}, a copy of {first[1].name},"
-            raise MibciError(
-                f"{what} is in both {first[0]} and {second[0]}. The same file must not be used twice: narrow the "
-                "globs, or split one file with data.split.trials or data.split.marker."
-            )
+        if first.samefile(second):
+            repeated = second.name
+        elif first.suffix.lower() not in _HEADER_SUFFIXES and filecmp.cmp(first, second, shallow=False):
+            repeated = f"{second.name}, a copy of {first.name},"
+        else:
+            continue
+        raise MibciError(
+            f"{repeated} is in both {first_session} and {second_session}. The same file must not be used twice: "
+            "narrow the globs, or split one file with data.split.trials or data.split.marker."
+        )

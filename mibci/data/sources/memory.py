@@ -11,7 +11,10 @@ from mibci.io.read import from_raw
 
 
 class InMemory(Source):
-    """One subject. calibration, online: `mne.io.Raw` objects in time order."""
+    """The recordings of one subject that are already in memory.
+
+    calibration, online: `mne.io.Raw` objects in time order.
+    """
 
     def __init__(self, data: Data, calibration: Sequence[Any] = (), online: Sequence[Any] = ()) -> None:
         super().__init__(data)
@@ -19,8 +22,9 @@ class InMemory(Source):
             raise MibciError("This run needs its recordings from Python: mibci.train(..., calibration=[raw, ...]).")
         self.phases = {CALIBRATION: calibration, ONLINE: online}
         raws = [*calibration, *online]
-        if odd := [raw for raw in raws if not hasattr(raw, "first_samp")]:
-            raise MibciError(f"calibration and online take mne.io.Raw objects, not {type(odd[0]).__name__}.")
+        for raw in raws:
+            if not hasattr(raw, "first_samp"):  # tells a Raw without importing MNE
+                raise MibciError(f"calibration and online take mne.io.Raw objects, not {type(raw).__name__}.")
         if len(set(map(id, raws))) < len(raws):
             raise MibciError("The same recording is given twice. Use each once, or split one with data.split.trials.")
 

@@ -16,30 +16,39 @@ from mibci.io.meaning.cues import likeliest_markers
 from mibci.io.read import from_raw, read_recording
 from mibci.io.recording import Recording
 
+_PHYSIONET_SUBJECTS = range(1, 110)
+_PHYSIONET_RUNS = range(1, 15)
+
 
 class _Download(Source):
+    """A source that downloads each subject when it is first needed."""
+
     def cohort(self) -> list[str]:
-        """Only those asked for: a whole set can be many gigabytes."""
+        """Return only the subjects that were asked for, because a whole set can be many gigabytes."""
         return self.chosen_subjects()
 
 
 class PhysioNet(_Download):
-    """Schalk et al. 2004. `data.calibration` and `data.online` are run numbers; `data.root` is MNE's data folder."""
+    """PhysioNet's EEG Motor Movement/Imagery set (Schalk et al. 2004), which MNE fetches.
+
+    `data.calibration` and `data.online` are run numbers, and `data.root` is MNE's data folder.
+    """
 
     def subjects(self) -> list[str]:
-        return [f"S{number:03d}" for number in range(1, 110)]
+        return [f"S{number:03d}" for number in _PHYSIONET_SUBJECTS]
 
     def runs(self, subject: str) -> list[Run]:
         if isinstance(self.data.online, Mapping):
             raise MibciError("PhysioNet has one session, so data.online is a list of run numbers.")
         phases = {CALIBRATION: self.data.calibration, ONLINE: self.data.online}
-        runs = [(phase, run) for phase, some in phases.items() for run in as_tuple(some)]
+        runs = [(phase, run) for phase, listed in phases.items() for run in as_tuple(listed)]
         numbers = [run for _, run in runs]
-        if len(set(numbers)) < len(numbers) or not set(numbers) <= set(range(1, 15)):
+        if len(set(numbers)) < len(numbers) or not set(numbers) <= set(_PHYSIONET_RUNS):
             raise MibciError(f"PhysioNet's runs are numbered 1 to 14, and each can be used once; got {numbers}.")
         return [Run(phase, partial(self._open, subject, int(run))) for phase, run in runs]
 
     def _open(self, subject: str, run: int) -> Recording:
+        """Read one run, downloading it first if it is not on disk."""
         from mne.datasets import eegbci
 
         root = self.data.root and Path(self.data.root).expanduser()
@@ -54,10 +63,14 @@ class PhysioNet(_Download):
 
 
 class Moabb(_Download):
-    """Any MOABB set. Its first session calibrates; if it has only one, the first half of its runs does."""
+    """The MOABB data set that `data.name` names.
+
+    The first session is the calibration. If there is only one session, the first half of its runs is.
+    """
 
     @cached_property
     def dataset(self) -> Any:
+        """Return MOABB's object for the data set."""
         datasets = require("moabb.datasets", "datasets")
         kind = getattr(datasets, str(self.data.name), None)
         if not isinstance(kind, type):
@@ -71,6 +84,24 @@ class Moabb(_Download):
         return [f"sub-{number}" for number in self.dataset.subject_list]
 
     def runs(self, subject: str) -> list[Run]:
+        recordings = self._fetch(subject)
+        class_markers = set(TrialRules.of(self.data).labels)
+        with_cues = [
+            (session, recording) for session, recording in recordings if class_markers & set(recording.marker_counts())
+        ]
+        recordings = with_cues or recordings  # with no cues at all, the later error can list the markers that exist
+        sessions = [session for session, _ in recordings]
+        runs = []
+        for index, (session, recording) in enumerate(recordings):
+            if len(set(sessions)) == 1:
+                session = CALIBRATION if index < len(recordings) / 2 else ONLINE
+            elif session == sessions[0]:
+                session = CALIBRATION
+            runs.append(Run(session, partial(_same, recording)))
+        return runs
+
+    def _fetch(self, subject: str) -> list[tuple[str, Recording]]:
+        """Return all recordings of a subject in natural order, each with MOABB's name for its session."""
         number = self.dataset.subject_list[self.subjects().index(subject)]
         try:
             with warnings.catch_warnings():
@@ -80,23 +111,14 @@ class Moabb(_Download):
             raise MibciError(f"MOABB could not fetch {subject} of {self.data.name} ({error}).") from error
         if not sessions:
             raise MibciError(f"{subject} of {self.data.name} has none of the sessions in data.arguments.")
-        wanted = set(TrialRules.of(self.data).labels)
-        recordings = [
+        return [
             (str(session), self._convert(sessions[session][run], f"session-{session}_run-{run}"))
             for session in sorted(sessions, key=natural_key)
             for run in sorted(sessions[session], key=natural_key)
         ]
-        everything = recordings
-        recordings = [(name, recording) for name, recording in recordings if wanted & set(recording.marker_counts())]
-        recordings = recordings or everything  # so that the error lists the markers that do exist
-        if len({name for name, _ in recordings}) > 1:
-            phases = [CALIBRATION if name == recordings[0][0] else name for name, _ in recordings]
-        else:
-            phases = [CALIBRATION if at < len(recordings) / 2 else ONLINE for at in range(len(recordings))]
-        return [Run(phase, partial(_same, pair[1])) for phase, pair in zip(phases, recordings, strict=True)]
 
     def _convert(self, raw: Any, name: str) -> Recording:
-        """MOABB annotates each trial with its event's name, where the task interval starts."""
+        """Convert an MNE Raw, taking the cues from its annotations alone: MOABB puts one where each task starts."""
         recording = from_raw(raw, name, ReadOptions(channels=self.data.channels))
         recording.marker_sources = [source for source in recording.marker_sources if source.name == "annotations"]
         recording.markers = likeliest_markers(recording.marker_sources, recording.sfreq)
@@ -104,4 +126,5 @@ class Moabb(_Download):
 
 
 def _same(recording: Recording) -> Recording:
+    """Return the recording. It serves as `Run.open` for a recording that is read already, and can be pickled."""
     return recording
