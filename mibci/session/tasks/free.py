@@ -131,9 +131,10 @@ class Free(Task[FreeKeys]):
             seconds += until_next[run.trial_type == "resting"].sum()
         if not seconds:
             return []
-        false = int((texts == "false_command").sum())
+        n_false = int((texts == "false_command").sum())
         minutes = seconds / 60
-        return [f"In {minutes:.1f} minutes of rest there were {false} false commands, {false / minutes:.1f} a minute."]
+        rate = n_false / minutes
+        return [f"In {minutes:.1f} minutes of rest there were {n_false} false commands, {rate:.1f} a minute."]
 
     @classmethod
     def measures(cls, keys: FreeKeys, trials: pd.DataFrame, markers: pd.DataFrame) -> dict[str, str]:

@@ -57,8 +57,8 @@ class MenuKeys(TaskKeys):
     baseline: float = required("Rest before the first block; 0 leaves it out.")
     calibration_trials: int = required("Cued trials in a calibration block, unless task.trials is set.", 1, 1000)
     selections: int = required("Requested selections in an online block, unless task.trials is set.", 1, 1000)
-    signal: float = required("The action signal, and online each prompt.", 0.1)
-    pause: tuple[float, float] = required("The shortest and longest pause after it.")
+    signal: float = required("The length of each cue, and online of each prompt.", 0.1)
+    pause: tuple[float, float] = required("The shortest and longest pause between two cues or prompts.")
     select_after: int = required("The selection time threshold: prompts in a row that must say select.", 1, 10)
     most_prompts: int = required("Prompts after which a request times out.", 2, 1000)
     free_seconds: float = required("The last block, without requests; 0 leaves it out.")
@@ -66,7 +66,7 @@ class MenuKeys(TaskKeys):
     def __post_init__(self) -> None:
         check_range("pause", self.pause)
         if self.signal < self.window + self.hop:
-            raise MibciError("task.signal must be longer than task.window, which is decided on within it.")
+            raise MibciError("task.signal must be at least task.window plus task.hop, so that a decision fits into it.")
         object.__setattr__(self, "home", _read_home(self.home))  # so that config.yaml holds the rooms themselves
 
     @property
@@ -162,7 +162,7 @@ class _Home(Task[MenuKeys]):
         self.end_call()
         self.mark(f"step_{name}")
         self._selects = self._selects + 1 if name == "right" else 0
-        entries = list(keys.home) if self.room is None else [*keys.home[self.room], None]
+        entries = list(keys.home) if self.room is None else [*keys.home[self.room], None]  # None is Back
         if name == "left":
             self.entry = (self.entry + 1) % len(entries)
             self.command("cycle")
@@ -282,7 +282,7 @@ class Menu(_Home):
         prompts = requested.str.startswith("step_")  # each prompt ends with one step
         accuracy = (requested == "step_" + called)[prompts].mean()
         bits = bits_per_trial(accuracy, len(cls.classes))
-        false = (requested.isin(_SELECTIONS) & (called != "right")).sum()
+        n_false = (requested.isin(_SELECTIONS) & (called != "right")).sum()
         hits = (trials.outcome == "hit").sum()
         measures = {
             "Prompts decided as the request needed": share(accuracy, 1),
@@ -290,7 +290,7 @@ class Menu(_Home):
             "Transfer rate, bits a second": f"{bits / period:.2f}",
             "Time to switch the requested device": mean_seconds(trials.seconds[trials.outcome == "hit"]),
             "Devices switched as requested, per minute": f"{60 * hits / trials.seconds.sum():.1f}",
-            "False selections per minute": f"{60 * false / (prompts.sum() * period):.2f}",
+            "False selections per minute": f"{60 * n_false / (prompts.sum() * period):.2f}",
         }
         free_minutes = (free == "prompt").sum() * period / 60
         if free_minutes:

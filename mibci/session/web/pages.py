@@ -24,7 +24,7 @@ from mibci.session.web.server import Server
 from mibci.session.web.traces import TraceFilter
 from mibci.sources.view import View
 
-_SILENT_SECONDS = 3.0  # a visible page reports twice a second from its drawing loop
+_SILENT_SECONDS = 3.0  # without a report, after which a page counts as hidden; a visible one reports twice a second
 _UNANSWERED_VIEWS = 256  # the most views that wait for the page's word that it has drawn them
 _QUEUED_TRACES = 20  # the most pieces of the traces that wait for a slow page
 _QUEUED_ACTS = 100  # the most acts that wait for the session
