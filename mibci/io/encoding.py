@@ -1,4 +1,4 @@
-"""Text whose encoding nobody stated."""
+"""Decoding text whose encoding the file does not state."""
 
 import re
 from contextlib import suppress
@@ -8,12 +8,13 @@ _RARER_PAGES = ("cp950", "cp874", "cp850", "cp866", "koi8_r", "mac_roman", "utf-
 
 
 def guess_encoding(content: bytes) -> str:
-    """UTF-8 if it can be, or else the likeliest code page of Windows."""
+    """Return `utf-8` if the bytes are valid UTF-8, or else the likeliest code page of Windows."""
     with suppress(UnicodeDecodeError):
         content.decode()
         return "utf-8"
     # Only the words count: among columns of numbers they are too few for a detector to notice.
-    words = b" ".join(dict.fromkeys(word for word in re.findall(rb"[A-Za-z\x80-\xff]+", content) if not word.isascii()))
+    all_words = re.findall(rb"[A-Za-z\x80-\xff]+", content)
+    words = b" ".join(dict.fromkeys(word for word in all_words if not word.isascii()))
     if not re.search(rb"[\x80-\xff]{3}|[\x80-\x9f].[\x80-\x9f]", words):
         return "cp1252"  # single accents among Latin letters
     from charset_normalizer import from_bytes
@@ -23,14 +24,21 @@ def guess_encoding(content: bytes) -> str:
 
 
 def decode(content: bytes) -> str:
+    """Decode the bytes in their likeliest encoding."""
     return content.decode(guess_encoding(content), errors="replace")
 
 
 def misreadings(text: str) -> set[str]:
-    """What `text` looks like when it was saved in one code page and read in another. A few words fool any detector."""
-    found = set()
-    for saved in () if text.isascii() else (*_CODE_PAGES, *_RARER_PAGES):
+    """Return the ways that `text` can look after it was saved in one code page and read in another.
+
+    A few words can fool any detector of encodings, so a class's marker is also matched under these spellings.
+    """
+    if text.isascii():
+        return set()
+    spellings = set()
+    for saved_in in (*_CODE_PAGES, *_RARER_PAGES):
         with suppress(UnicodeEncodeError):
-            content = text.encode(saved)
-            found |= {content.decode(page, errors="replace") for page in _CODE_PAGES}
-    return {each for each in found if each.count("\ufffd") < len(each) / 3} - {text}
+            content = text.encode(saved_in)
+            spellings |= {content.decode(page, errors="replace") for page in _CODE_PAGES}
+    legible = {spelling for spelling in spellings if spelling.count("\ufffd") < len(spelling) / 3}
+    return legible - {text}

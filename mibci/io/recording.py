@@ -4,9 +4,9 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,18 +20,20 @@ from mibci.io.encoding import decode
 MAX_CHANNELS = 1024
 MAX_SFREQ = 100_000.0
 MAX_HOURS = 48
-_PIECE_VALUES = 2**21
-_PROBES = 24
+_PIECE_VALUES = 2**21  # numbers that are read at a time: 16 MB
+_N_PROBES = 24  # excerpts by which a recording's channels are judged
 
 
 class Marker(NamedTuple):
+    """An event at one sample. `segment` is its epoch, and 0 in a continuous recording."""
+
     segment: int
     sample: int
     text: str
 
 
 class Span(NamedTuple):
-    """Samples from `start` up to `stop` that no trial may touch."""
+    """The samples from `start` up to `stop`, which no trial may touch. `reason` is shown to the user."""
 
     segment: int
     start: int
@@ -40,21 +42,35 @@ class Span(NamedTuple):
 
 
 class Standing(IntEnum):
-    """How likely a source is to hold the cues. The classes are taken from the likeliest that has any of them."""
+    """How likely a source of markers is to hold the cues. A lower value is likelier.
 
-    CUES = 0
-    SECOND = 1  # the same events under other names
-    SPARE = 2
-    LAST = 3
-    IGNORED = 4  # unless data.markers names it
+    The cues are taken from the likeliest source that has any of the classes.
+    """
+
+    CUES = 0  # annotations, marker streams, and channels that are named as triggers
+    SECOND = 1  # the same events under other names, such as BIDS's `value` beside `trial_type`
+    SPARE = 2  # it behaves as markers do, but is not named so
+    LAST = 3  # probably something else, such as a counter or a signal for synchronising
+    IGNORED = 4  # never used, unless data.markers names it
+
+
+class UnitOrigin(Enum):
+    """Where a recording's unit comes from."""
+
+    STATED = auto()  # the file's header; or nothing, if the signal is flat
+    SET = auto()  # data.unit
+    GUESSED = auto()  # the amplitude
+    UNCLEAR = auto()  # the amplitude fits no unit, so the numbers were left as they are
 
 
 @dataclass
 class MarkerSource:
-    """A channel, column, stream or variable with events.
+    """A channel, column, stream or variable that carries events.
 
-    readings: its markers, then other ways to spell them, such as a trigger's levels with all their bits.
-    problem: why they cannot be used, as an error message.
+    readings: the ways to read it as markers, the likeliest first. A trigger, for example, can be read with or without
+        the bits that never change.
+    reason: why it has its standing, for `mibci inspect`.
+    problem: the error message to give if its markers are needed, when they cannot be used.
     """
 
     name: str
@@ -65,7 +81,7 @@ class MarkerSource:
 
 
 class Decision(NamedTuple):
-    """What was decided about a file and why, with the key that overrides it."""
+    """A choice that was made in reading a file, for `mibci inspect`. `key` is the setting that overrides it."""
 
     text: str
     key: str
@@ -73,15 +89,22 @@ class Decision(NamedTuple):
 
 @dataclass
 class Recording:
-    """A continuous recording is one segment. An epochs file has a segment for each epoch, with a marker at time zero.
+    """A file's signal, which is read on demand, with its markers.
 
-    source(start, stop): samples (segments, channels, stop - start) as the reader gives them; `read` gives volts.
-    header_scale: what the reader multiplied the stored numbers by to get volts; None if the file names no unit.
-    files: every file that the samples come from.
+    A continuous recording is one segment. A file of epochs has a segment for each epoch, with a marker at time zero.
+
+    n_samples: the length of one segment.
+    source: source(start, stop) returns (segments, channels, stop - start) as the reader gives them. `read` gives volts.
     markers: those of the likeliest `marker_sources`, until `choose_cues` is told the classes.
-    unlike_eeg: the channels that only their values show not to be EEG, each with the reason.
-    parts: the markers that stand at the start of each run, if the file holds several.
-    started: its first sample's stamp in seconds, if it has a clock.
+    header_scale: volts per stored number according to the file, or None if the file names no unit.
+    scale: volts per stored number as `read` applies it: one number, or (channels, 1).
+    amplitude: the typical channel's RMS at 5-35 Hz, in volts. `settle_unit` sets it, and `unit_origin`.
+    files: every file that the samples come from.
+    fingerprint: a short hash by which a decoder recognises its calibration files.
+    label_file: the file that data.labels named, if it was used.
+    parts: the texts of the markers that stand at the start of each run, if the file holds several runs.
+    unlike_eeg: the channels whose names suggest EEG but whose values do not, each with the reason.
+    started: the first sample's timestamp in seconds, if the file has a clock.
     """
 
     name: str
@@ -107,52 +130,64 @@ class Recording:
     parts: list[str] = field(default_factory=list)
     unlike_eeg: dict[str, str] = field(default_factory=dict)
     started: float = math.nan
+    unit_origin: UnitOrigin = UnitOrigin.STATED
     _probe: np.ndarray | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_limits(self.name, len(self.ch_names), self.sfreq, self.n_samples * self.n_segments)
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """(segments, channels, samples) in volts."""
-        return np.multiply(self._stored(start, stop), self.scale, dtype=np.float64)
+        """Return the samples from `start` up to `stop`, as (segments, channels, samples) in volts."""
+        return np.multiply(self._read_unscaled(start, stop), self.scale, dtype=np.float64)
 
     def probe(self) -> np.ndarray:
-        """(pieces, channels, samples) in volts: up to a second each, from all over the recording."""
+        """Return excerpts of about a second from all over the recording, as (excerpts, channels, samples) in volts."""
         if self._probe is None:
             length = min(self.n_samples, max(8, round(self.sfreq)))
-            starts = np.linspace(0, self.n_samples - length, max(2, _PROBES // self.n_segments)).astype(int)
-            self._probe = np.concatenate([self._stored(start, start + length) for start in np.unique(starts)])
+            per_segment = max(2, _N_PROBES // self.n_segments)
+            starts = np.unique(np.linspace(0, self.n_samples - length, per_segment).astype(int))
+            self._probe = np.concatenate([self._read_unscaled(start, start + length) for start in starts])
         return np.multiply(self._probe, self.scale, dtype=np.float64)
 
-    def _stored(self, start: int, stop: int) -> np.ndarray:
+    def _read_unscaled(self, start: int, stop: int) -> np.ndarray:
+        """Call `source`, and turn a failure into a message that says where the file is damaged."""
         try:
             return self.source(start, stop)
         except (OSError, ValueError, AssertionError, RuntimeError) as error:
             raise MibciError(f"{self.name} is damaged near {start / self.sfreq:.0f} s ({error}).") from error
 
     def pieces(self) -> Iterator[tuple[int, np.ndarray]]:
-        """Each offset with its samples, 16 MB at a time."""
-        for start, stop in self._bounds():
+        """Yield the whole recording 16 MB at a time, as (first sample, what `read` returns)."""
+        for start, stop in self._piece_bounds():
             yield start, self.read(start, stop)
 
-    def _bounds(self) -> list[tuple[int, int]]:
+    def _piece_bounds(self) -> list[tuple[int, int]]:
+        """Return the (start, stop) of each piece that `pieces` yields."""
         length = max(1, _PIECE_VALUES // (self.n_segments * len(self.ch_names)))
         return [(start, min(start + length, self.n_samples)) for start in range(0, self.n_samples, length)]
 
     def load(self) -> None:
-        """Keep the samples in memory as `pieces` reads them. It then needs its files no more, and can be pickled."""
-        self.source = partial(_cut, np.concatenate([self._stored(*bounds) for bounds in self._bounds()], 2))
+        """Read all samples into memory. The recording then needs its files no more, and can be pickled."""
+        samples = np.concatenate([self._read_unscaled(start, stop) for start, stop in self._piece_bounds()], 2)
+        self.source = partial(_cut, samples)
 
     def marker_counts(self) -> Counter[str]:
+        """Count the markers by their text."""
         return Counter(marker.text for marker in self.markers)
 
 
 def _cut(samples: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Return a stretch of (segments, channels, samples). Unlike a lambda, this `source` can be pickled."""
     return samples[:, :, start:stop]
 
 
 def from_array(name: str, data: np.ndarray, sfreq: float, ch_names: list[str] | None, **details: Any) -> Recording:
-    """data: (segments, channels, samples). Channels without names are called `ch1`, `ch2` and so on."""
+    """Make a recording from samples in memory.
+
+    data: (segments, channels, samples).
+    ch_names: None calls the channels `ch1`, `ch2` and so on.
+    details: further fields of `Recording`. The channels' types are guessed from their names unless given.
+    """
     names = ch_names or [f"ch{number + 1}" for number in range(data.shape[1])]
     details.setdefault("ch_types", [guess_type(channel) for channel in names])
     return Recording(
@@ -167,6 +202,7 @@ def from_array(name: str, data: np.ndarray, sfreq: float, ch_names: list[str] | 
 
 
 def check_limits(name: str, n_channels: int, sfreq: float, n_samples: float) -> None:
+    """Refuse a recording whose channel count, rate or length is outside what mibci reads."""
     if not 1 <= n_channels <= MAX_CHANNELS:
         raise MibciError(
             f"{name} claims {n_channels} channels; mibci reads 1 to {MAX_CHANNELS}. "
@@ -182,8 +218,13 @@ def check_limits(name: str, n_channels: int, sfreq: float, n_samples: float) -> 
         raise MibciError(f"{name} holds no samples.")
 
 
+def in_time_order(markers: Iterable[Marker]) -> list[Marker]:
+    """Sort markers by segment and sample. Markers at the same sample keep their order."""
+    return sorted(markers, key=lambda marker: (marker.segment, marker.sample))
+
+
 def marker_text(value: object) -> str:
-    """One spelling for 769, "769" and "769.0", and for text whatever its padding."""
+    """Return a marker's standard spelling: 769, "769.0" and "S769" all give "769", and text loses its padding."""
     text = decode(value) if isinstance(value, bytes) else str(value)
     text = " ".join(unicodedata.normalize("NFKC", text).replace("\0", "").split())
     # BrainVision writes code 1 as "S  1", and MNE puts the marker's type in front of that.
