@@ -1,4 +1,4 @@
-"""GDF and FIF, parsed by MNE, and MNE's objects in memory."""
+"""Reading the formats that MNE parses, GDF and FIF, and MNE's objects in memory."""
 
 import warnings
 from pathlib import Path
@@ -11,50 +11,56 @@ from mibci.io.formats.integrity import check_fif, check_gdf
 
 
 def read_gdf(path: Path) -> Contents:
+    """Read a GDF file, each channel at its own rate.
+
+    MNE parses the header and the events. The samples are read here, because MNE gives all channels the fastest rate,
+    and misplaces the slower channels when it reads in pieces.
+    """
     import mne
 
     layout = check_gdf(path)
     raw = mne.io.read_raw_gdf(path, stim_channel=None, verbose="error")
-    contents, extras = raw_contents(raw), raw._raw_extras[0]  # MNE keeps no public record of the header
-    applied, counts = (
-        np.asarray(extras["units"], dtype=float),
-        np.array([layout.record[at].shape[0] for at in extras["sel"]]),
-    )
-    units = [{1e-6: "uV", 1e-3: "mV"}.get(scale) for scale in applied.tolist()]
+    contents = raw_contents(raw)
+    header = raw._raw_extras[0]  # MNE keeps no public record of the header
+    signals = header["sel"]
+    mne_scales = np.asarray(header["units"], dtype=float)
+    counts = np.array([layout.record[signal].shape[0] for signal in signals])  # of samples in each record
+    units = [{1e-6: "uV", 1e-3: "mV"}.get(scale) for scale in mne_scales.tolist()]
     contents.channels = [
         Channel(name, unit=unit or raw._orig_units.get(name), rate=contents.sfreq * count / counts.max())
         for name, unit, count in zip(raw.ch_names, units, counts.tolist(), strict=True)
     ]
-    scales = np.where([unit is None for unit in units], applied, 1.0)
+    scales = np.where([unit is None for unit in units], mne_scales, 1.0)
 
     def read(picks: Picks, start: int, stop: int) -> np.ndarray:
-        """MNE gives all channels the fastest one's rate, and misplaces the others when it reads in pieces."""
         count = counts[picks][0]
-        first, last = start // count, -(-stop // count)
-        records = np.memmap(path, layout.record, "r", layout.start + first * layout.record.itemsize, (last - first,))
-        part = slice(start - first * count, stop - first * count)
-        stored = np.array([records[f"f{at}"].reshape(-1)[part] for at in extras["sel"][picks]], float)
-        return np.asarray((stored * extras["cal"][picks, None] + extras["offsets"][picks, None]) * scales[picks, None])[
-            None
-        ]
+        first_record = start // count
+        n_records = -(-stop // count) - first_record
+        offset = layout.start + first_record * layout.record.itemsize
+        records = np.memmap(path, layout.record, "r", offset, (n_records,))
+        wanted = slice(start - first_record * count, stop - first_record * count)
+        stored = np.array([records[f"f{signal}"].reshape(-1)[wanted] for signal in signals[picks]], float)
+        calibrated = stored * header["cal"][picks, None] + header["offsets"][picks, None]
+        return np.asarray(calibrated * scales[picks, None])[None]
 
     contents.read = read
-    if np.ptp(counts) and layout.event_rate:  # and counts the events in that rate too
-        events, ratio = contents.events[0], contents.sfreq / layout.event_rate
-        contents.events = [
-            events._replace(seconds=ratio * raw.annotations.onset, durations=ratio * raw.annotations.duration)
-        ]
+    if np.ptp(counts) and layout.event_rate:  # MNE counts the events at the fastest rate too
+        ratio = contents.sfreq / layout.event_rate
+        onsets = ratio * raw.annotations.onset
+        durations = ratio * raw.annotations.duration
+        contents.events = [contents.events[0]._replace(seconds=onsets, durations=durations)]
     return contents
 
 
 def read_fif(path: Path) -> Contents:
+    """Read a FIF file of continuous signal, with any further parts that it was split into, or a file of epochs."""
     import mne
 
     check_fif(path)
     try:
         raw = mne.io.read_raw_fif(path, verbose="error")
     except ValueError as error:
-        if "raw data" not in str(error).lower():
+        if "raw data" not in str(error).lower():  # MNE has no exception of its own for a file of epochs
             raise
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about epochs that are not in time order
@@ -65,25 +71,30 @@ def read_fif(path: Path) -> Contents:
 
 
 def _channels(info: Any) -> list[Channel]:
-    """MNE calls every channel EEG that nobody gave a type, so that type says nothing."""
+    """Return the channels of an MNE `Info`. The type `eeg` counts as not stated, since it is MNE's default."""
     kinds = zip(info["ch_names"], info.get_channel_types(), strict=True)
     return [Channel(name, None if kind == "eeg" else kind, "V", bad=name in info["bads"]) for name, kind in kinds]
 
 
 def raw_contents(raw: Any) -> Contents:
-    everything, notes = np.arange(len(raw.ch_names)), raw.annotations
+    """Wrap an `mne.io.Raw` without loading its samples."""
+    indices = np.arange(len(raw.ch_names))
+    annotations = raw.annotations
+    onsets = annotations.onset - raw.first_time
     return Contents(
         float(raw.info["sfreq"]),
         _channels(raw.info),
         int(raw.n_times),
-        lambda picks, start, stop: raw.get_data(everything[picks], start, stop, verbose="error")[None],
-        events=[Events("annotations", list(notes.description), notes.onset - raw.first_time, notes.duration)],
+        lambda picks, start, stop: raw.get_data(indices[picks], start, stop, verbose="error")[None],
+        events=[Events("annotations", list(annotations.description), onsets, annotations.duration)],
     )
 
 
 def _epochs_contents(epochs: Any) -> Contents:
-    data, names = epochs.get_data(copy=False, verbose="error"), {code: name for name, code in epochs.event_id.items()}
-    texts = [names[code] for code in epochs.events[:, 2]]
+    """Wrap `mne.Epochs`, with each epoch's event at its time zero."""
+    data = epochs.get_data(copy=False, verbose="error")
+    event_names = {code: name for name, code in epochs.event_id.items()}
+    texts = [event_names[code] for code in epochs.events[:, 2]]
     return Contents(
         float(epochs.info["sfreq"]),
         _channels(epochs.info),

@@ -1,4 +1,7 @@
-"""Text files -> a table, however a spreadsheet or an operating system saved them."""
+"""Reading a text file as a table, however a recorder, a spreadsheet or an operating system saved it.
+
+The delimiter, the decimal mark, the title lines and the header are all detected. pandas then parses the rows.
+"""
 
 import csv
 import io
@@ -15,98 +18,165 @@ from mibci.io.formats.text import MISSING, read_text
 from mibci.io.recording import MAX_CHANNELS
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|nan", re.IGNORECASE)
-_SAMPLE_LINES = 200
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    return [cell.strip() for cell in next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))]
-
-
-def _delimiter(lines: list[str]) -> str:
-    """Commas come late: beside tabs or semicolons they are decimal commas."""
-    sample = lines[:_SAMPLE_LINES]
-    return next((d for d in "\t;|, " if sum(d in line for line in sample) > len(sample) / 2), ",")
-
-
-def _with_a_row_for_each_sample(lines: list[str], delimiter: str) -> tuple[list[str], list[str]]:
-    """The title lines and the table, which is turned if it is far wider than long."""
-    width = max(line.count(delimiter) for line in lines[-3:])
-    if len(lines) > MAX_CHANNELS or width < 200 or len(_cells(lines[-1], delimiter)) < max(200, 2 * len(lines)):
-        return [], lines
-    rows = [_cells(line, delimiter) for line in lines if line.count(delimiter) > width / 2]
-    turned = io.StringIO()
-    csv.writer(turned, delimiter=delimiter, lineterminator="\n").writerows(itertools.zip_longest(*rows, fillvalue=""))
-    titles = [line for line in lines if line.count(delimiter) <= width / 2]
-    return titles, [line for line in turned.getvalue().split("\n") if line.strip(' ,;\t"')]
-
-
-def _torn_rows(body: list[str], delimiter: str, width: int) -> tuple[int, list[int]]:
-    """The table's width, with any column that only later rows have; and the rows that a fault has cut or joined."""
-    plain = delimiter != " "
-    counts = [line.count(delimiter) + 1 if plain and '"' not in line else len(_cells(line, delimiter)) for line in body]
-    rows = Counter(counts)
-    further = [count for count, n in rows.items() if width < count <= width + 3 and n >= 4]
-    width, least = max([width, *further]), min(count for count, n in rows.items() if n >= min(4, max(rows.values())))
-
-    def is_torn(at: int) -> bool:
-        """A short row with a text is a marker's, and so may be one of two cells."""
-        if counts[at] > width:
-            return True
-        cells = _cells(body[at], delimiter)
-        return len(cells) != 2 and all(_NUMBER.fullmatch(cell) or len(cell) < 2 for cell in cells)
-
-    torn = [at for at, count in enumerate(counts) if not least <= count <= width and is_torn(at)]
-    return width, torn if len(torn) <= len(body) / 100 else []
+_LAYOUT_LINES = 200  # the first lines, from which the layout is detected
+_FEWEST_SAMPLES_IN_A_ROW = 200  # a narrower table is never taken to have a row for each channel
+_FEWEST_ALIKE_ROWS = 4  # a length that so many rows have is no accident
+_MOST_EXTRA_COLUMNS = 3  # that only later rows have
 
 
 def read_table(path: Path) -> Table:
+    """Read a text file as a table with a row for each sample."""
     text, encoding = read_text(path)
     notes = [] if encoding.startswith("utf") else [f"{path.name} is not in UTF-8; its encoding seems to be {encoding}."]
-    lines = [line for line in text.split("\n") if line.strip(' ,;\t"')]
-    start = next((at for at, line in enumerate(lines) if line.lstrip('" ')[0] not in "%#`"), len(lines))
-    # Further down, a line that starts with # may be a row with a spreadsheet's error in its first cell.
-    remarks, lines = lines[:start], [line for line in lines[start:] if not re.match(r"[%`]|#(?![A-Z/0]+[!?A]\W)", line)]
+    comments, lines = _split_off_comments(_filled_lines(text))
     if not lines:
         raise MibciError(f"{path.name} holds no table.")
-    delimiter = _delimiter(lines)
-    titles, lines = _with_a_row_for_each_sample(lines, delimiter)
-    if len(lines) > _SAMPLE_LINES and text[-1] != "\n" and lines[-1].count(delimiter) < lines[-2].count(delimiter):
+    delimiter = _find_delimiter(lines)
+    titles, lines = _transpose_if_wide(lines, delimiter)
+    if len(lines) > _LAYOUT_LINES and text[-1] != "\n" and lines[-1].count(delimiter) < lines[-2].count(delimiter):
         lines.pop()  # the recorder died within this row
-    sample = lines[:_SAMPLE_LINES]
-    rows = [_cells(line, delimiter) for line in sample]
+
+    rows = [_cells(line, delimiter) for line in lines[:_LAYOUT_LINES]]
     width = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0][0]
-
-    def is_data(cells: list[str]) -> bool:
-        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-        return len(cells) > width / 2 and numbers >= max(1, min(2, width - 1), sum(map(bool, cells)) / 3)
-
-    first = next((index for index, cells in enumerate(rows) if is_data(cells)), min(1, len(rows)))
-    indexed = rows[0][0] == ""
-    if first == 0 and rows[0][indexed:] == [str(number) for number in range(width - indexed)] and width > 2:
-        first = 1  # pandas numbers the columns that have no names
-    headers = [index for index in range(first) if sum(map(bool, rows[index])) > width / 2]
-    header = rows[headers[-1]] if headers else None
-    if len(headers) > 1 and header and len(set(header)) <= width / 2:
-        header = rows[headers[-2]]  # a row of units lies between the names and the numbers
+    first_data = _find_first_data_row(rows, width)
+    header_rows = [index for index in range(first_data) if sum(map(bool, rows[index])) > width / 2]
+    header = _choose_header([rows[index] for index in header_rows], width)
     width = max(width, len(header or []))
-    comma = any(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", cell) for cells in rows[first:] for cell in cells)
-    if comma and any(re.fullmatch(r"[+-]?\d+\.\d+", cell) for cells in rows[first:] for cell in cells):
+    decimal_mark = _find_decimal_mark(rows[first_data:], path)
+
+    repeated_header = lines[header_rows[-1]] if header_rows else None
+    body = [line.strip(" ") for line in lines[first_data:] if line != repeated_header]
+    width, torn = _find_torn_rows(body, delimiter, width)
+    for row in torn:
+        body[row] = delimiter.join(["nan"] * width)
+    if torn:
+        notes.append(
+            f"{path.name} has torn rows (cut short or run together), which count as lost samples: {len(torn)}, "
+            f"from data row {torn[0] + 1}."
+        )
+    frame = _parse_rows(body, delimiter, decimal_mark, width, path)
+    if header:
+        padded = header + [""] * (width - len(header))
+        frame.columns = [name or f"Unnamed {index}" for index, name in enumerate(padded)]
+    preamble = "\n".join(comments + titles + lines[:first_data])
+    return Table(preamble, frame, header is not None, tuple(notes))
+
+
+def _filled_lines(text: str) -> list[str]:
+    """Return the lines that hold more than delimiters and quotes."""
+    return [line for line in text.split("\n") if line.strip(' ,;\t"')]
+
+
+def _split_off_comments(lines: list[str]) -> tuple[list[str], list[str]]:
+    """Return the comment lines at the top, and the remaining lines without any further comments."""
+    start = next((index for index, line in enumerate(lines) if line.lstrip('" ')[0] not in "%#`"), len(lines))
+    # Further down, a line that starts with # may be a row whose first cell is a spreadsheet's error, such as #DIV/0!.
+    return lines[:start], [line for line in lines[start:] if not re.match(r"[%`]|#(?![A-Z/0]+[!?A]\W)", line)]
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    """Split a line into its cells, without their quotes and padding."""
+    return [cell.strip() for cell in next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))]
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    """Return the first delimiter that most lines have. Beside tabs or semicolons, a comma is a decimal mark."""
+    top = lines[:_LAYOUT_LINES]
+    for delimiter in "\t;|, ":
+        if sum(delimiter in line for line in top) > len(top) / 2:
+            return delimiter
+    return ","
+
+
+def _transpose_if_wide(lines: list[str], delimiter: str) -> tuple[list[str], list[str]]:
+    """Transpose a table that is far wider than long, since its rows are the channels.
+
+    Returns the title lines that were taken off for that, and the lines of the table.
+    """
+    width = max(line.count(delimiter) for line in lines[-3:])
+    if len(lines) > MAX_CHANNELS or width < _FEWEST_SAMPLES_IN_A_ROW:
+        return [], lines
+    if len(_cells(lines[-1], delimiter)) < max(_FEWEST_SAMPLES_IN_A_ROW, 2 * len(lines)):
+        return [], lines
+    titles = [line for line in lines if line.count(delimiter) <= width / 2]
+    rows = [_cells(line, delimiter) for line in lines if line.count(delimiter) > width / 2]
+    transposed = io.StringIO()
+    writer = csv.writer(transposed, delimiter=delimiter, lineterminator="\n")
+    writer.writerows(itertools.zip_longest(*rows, fillvalue=""))
+    return titles, _filled_lines(transposed.getvalue())
+
+
+def _is_data_row(cells: list[str], width: int) -> bool:
+    """Return whether a row spans most of the table's width, and a third or more of its filled cells are numbers."""
+    n_numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    n_filled = sum(map(bool, cells))
+    return len(cells) > width / 2 and n_numbers >= max(1, min(2, width - 1), n_filled / 3)
+
+
+def _find_first_data_row(rows: list[list[str]], width: int) -> int:
+    """Return the index of the first row below the titles and the header."""
+    first = next((index for index, cells in enumerate(rows) if _is_data_row(cells, width)), min(1, len(rows)))
+    # pandas writes 0, 1, 2, ... as the header of columns without names, after an empty cell if it writes its index.
+    n_index_cells = 1 if rows[0][0] == "" else 0
+    is_numbered = rows[0][n_index_cells:] == [str(number) for number in range(width - n_index_cells)]
+    return 1 if first == 0 and is_numbered and width > 2 else first
+
+
+def _choose_header(candidates: list[list[str]], width: int) -> list[str] | None:
+    """Return the row with the columns' names, among the well-filled rows above the data."""
+    if not candidates:
+        return None
+    last_is_units = len(candidates) > 1 and len(set(candidates[-1])) <= width / 2
+    return candidates[-2] if last_is_units else candidates[-1]
+
+
+def _find_decimal_mark(rows: list[list[str]], path: Path) -> str:
+    """Return the decimal mark of the rows' numbers. Refuse a table that has both marks."""
+    cells = [cell for row in rows for cell in row]
+    if not any(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", cell) for cell in cells):
+        return "."
+    if any(re.fullmatch(r"[+-]?\d+\.\d+", cell) for cell in cells):
         raise MibciError(
             f"{path.name} has both commas and points in its numbers. Save it without thousands separators."
         )
-    body = [line.strip(" ") for line in lines[first:] if not (headers and line == lines[headers[-1]])]
-    width, torn = _torn_rows(body, delimiter, width)
-    for at in torn:
-        body[at] = delimiter.join(["nan"] * width)
-    if torn:
-        notes.append(
-            f"{path.name} has torn rows, which count as lost samples: {len(torn)}, from data row {torn[0] + 1}."
-        )
+    return ","
+
+
+def _find_torn_rows(body: list[str], delimiter: str, width: int) -> tuple[int, list[int]]:
+    """Find the rows that a fault in writing has cut short or run together.
+
+    Returns the table's width, including any columns that only later rows have, and the indices of the torn rows.
+    If more than 1 % of the rows look torn, none is taken to be.
+    """
+    lengths = [
+        len(_cells(line, delimiter)) if delimiter == " " or '"' in line else line.count(delimiter) + 1 for line in body
+    ]
+    n_rows = Counter(lengths)
+    common = [length for length in n_rows if n_rows[length] >= _FEWEST_ALIKE_ROWS]
+    width = max([width, *(length for length in common if length <= width + _MOST_EXTRA_COLUMNS)])
+    enough_rows = min(_FEWEST_ALIKE_ROWS, max(n_rows.values(), default=0))
+    shortest_usual = min(length for length in n_rows if n_rows[length] >= enough_rows)
+    torn = [
+        row
+        for row, length in enumerate(lengths)
+        if length > width or (length < shortest_usual and not _is_marker_row(_cells(body[row], delimiter)))
+    ]
+    return width, torn if len(torn) <= len(body) / 100 else []
+
+
+def _is_marker_row(cells: list[str]) -> bool:
+    """Return whether a short row may be a marker's own: it has a text, or just two cells, such as a time and a code."""
+    return len(cells) == 2 or any(len(cell) >= 2 and not _NUMBER.fullmatch(cell) for cell in cells)
+
+
+def _parse_rows(body: list[str], delimiter: str, decimal_mark: str, width: int, path: Path) -> pd.DataFrame:
+    """Parse the data rows into a frame whose columns are numbered."""
+    numbered_header = delimiter.join(map(str, range(width)))
     try:
-        frame = pd.read_csv(
-            io.StringIO("\n".join([delimiter.join(map(str, range(width))), *body])),
+        return pd.read_csv(
+            io.StringIO("\n".join([numbered_header, *body])),
             sep=delimiter,
-            decimal="," if comma else ".",
+            decimal=decimal_mark,
             skipinitialspace=True,
             na_values=MISSING,
             keep_default_na=False,
@@ -114,18 +184,16 @@ def read_table(path: Path) -> Table:
         )
     except pd.errors.ParserError as error:
         raise MibciError(f"{path.name} has rows of different lengths ({str(error).strip()}).") from error
-    if header:
-        frame.columns = [name or f"Unnamed {at}" for at, name in enumerate(header + [""] * (width - len(header)))]
-    return Table("\n".join(remarks + titles + lines[:first]), frame, header is not None, tuple(notes))
 
 
 def numeric(column: pd.Series, path: Path) -> pd.Series:
-    """A column as numbers. A blank is NaN; other text is refused."""
+    """Return a column as floats, with NaN for a blank cell. Refuse any other text."""
     if column.dtype.kind in "fiu":
         return column.astype(float)
     numbers = pd.to_numeric(column, errors="coerce")
-    if (text := numbers.isna() & column.notna() & (column.astype(str).str.strip() != "")).any():
-        row = int(text.to_numpy().argmax())
+    is_text = numbers.isna() & column.notna() & (column.astype(str).str.strip() != "")
+    if is_text.any():
+        row = int(is_text.to_numpy().argmax())
         raise MibciError(
             f"{path.name}: {column.iloc[row]!r} in column {column.name}, data row {row + 1}, is no plain number."
         )

@@ -1,4 +1,4 @@
-"""Text files, however an operating system saved them."""
+"""Reading text files, in whatever encoding and with whatever line endings they were saved."""
 
 import codecs
 import csv
@@ -7,16 +7,17 @@ from pathlib import Path
 from mibci.io.encoding import guess_encoding
 from mibci.io.formats.integrity import check_present
 
-MISSING = ["", "nan", "NaN", "NAN", "NA", "n/a", "N/A", "#N/A"]
+MISSING = ["", "nan", "NaN", "NAN", "NA", "n/a", "N/A", "#N/A"]  # cells that stand for no value
 
 
 def read_text(path: Path) -> tuple[str, str]:
-    """The text, and its encoding."""
+    """Return a file's text and its encoding. Line endings, minus signs and no-break spaces become plain ASCII."""
     check_present(path)
     content = path.read_bytes()
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+    start = content[:64]
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
-    elif content[:64].count(0) > len(content[:64]) / 4:
+    elif start.count(0) > len(start) / 4:  # UTF-16 without its mark
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     else:
         encoding = guess_encoding(content)
@@ -25,10 +26,13 @@ def read_text(path: Path) -> tuple[str, str]:
 
 
 def read_bids_table(path: Path) -> dict[str, list[str]]:
-    """Each column's cells, empty where a value is missing."""
-    lines = [line for line in read_text(path)[0].split("\n") if line.strip() and not line.startswith("#")]
-    header, *rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter="\t")] or [[]]
+    """Read a tab-separated table, and return the cells of each column by its name. A missing value is ""."""
+    text, _ = read_text(path)
+    lines = [line for line in text.split("\n") if line.strip() and not line.startswith("#")]
+    if not lines:
+        return {}
+    header, *rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter="\t")]
     return {
-        name: [row[at] if at < len(row) and row[at] not in MISSING else "" for row in rows]
-        for at, name in enumerate(header)
+        name: [row[column] if column < len(row) and row[column] not in MISSING else "" for row in rows]
+        for column, name in enumerate(header)
     }
