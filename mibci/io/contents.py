@@ -1,4 +1,8 @@
-"""What a reader returns: only what a file holds. `mibci.io.meaning` decides what it means."""
+"""What a format's reader returns: only what the file holds. `mibci.io.meaning` decides what it means.
+
+A reader returns `Contents` if its format says where the signal is, and otherwise a `Table`, `Variables` or `Streams`.
+All four are turned into `Arranged`, from which the `Recording` is made.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,10 +17,13 @@ Picks = list[int] | slice
 
 
 class Channel(NamedTuple):
-    """All but the name is None unless the file states it.
+    """A channel as the file describes it. Whatever the file does not state is None.
 
-    kind: MNE's type. unit: as it is spelled. rate: in Hz, if the file's channels differ in it.
-    step: (gain, offset), which made the numbers from the stored integers.
+    kind: MNE's channel type.
+    unit: as the file spells it.
+    rate: in Hz, if the file's channels differ in their rates.
+    step: the (gain, offset) that turned the stored integers into the channel's values.
+    bad: whether the file marks the channel as bad.
     """
 
     name: str
@@ -28,7 +35,13 @@ class Channel(NamedTuple):
 
 
 class Events(NamedTuple):
-    """Values with their times and durations, in seconds from the first sample. In epochs, each has a segment."""
+    """A named list of events, such as a file's annotations.
+
+    values: the code or text of each event.
+    seconds: the onset of each event, counted from the first sample of its segment.
+    durations: in seconds.
+    segments: the epoch of each event, in a file of epochs.
+    """
 
     name: str
     values: Sequence[Any]
@@ -37,13 +50,24 @@ class Events(NamedTuple):
     segments: Sequence[int] | np.ndarray | None = None
 
 
+class Correction(NamedTuple):
+    """A column of a BIDS events.tsv, with how likely it is to name the cues, and why."""
+
+    events: Events
+    standing: Standing
+    reason: str
+
+
 @dataclass
 class Contents:
-    """Signals on one time axis.
+    """A file's signals on one time axis, with their events.
 
-    read(picks, start, stop): (segments, picks, samples) in each channel's unit. Picks share a rate, and count in it.
-    lines: other values for each sample, such as labels or states. times: a stamp for each sample, in seconds.
+    read: read(picks, start, stop) returns (segments, picks, samples), in each channel's own unit. The picked channels
+        must share a rate, and `start` and `stop` count samples at that rate.
+    lines: columns beside the channels with a value for each sample, such as labels or BCI2000's states.
+    times: a timestamp for each sample, in seconds.
     resumes: (seconds of signal so far, seconds on the events' clock) wherever the recording went on after a pause.
+    files: every file that the samples come from, if there are several.
     """
 
     sfreq: float
@@ -62,29 +86,40 @@ class Contents:
 
 @dataclass
 class Arranged(Contents):
-    """Contents that were found in a table, among variables or among streams, with what had to be decided for that.
+    """Contents, together with what had to be decided to find them in a table, among variables or among streams.
 
-    corrections: events from a table beside the file, which replace its own; each with its standing and the reason.
-    certain: the lines that are labels whatever their name.
-    scale: volts for each number, where the layout implies it. trial_starts: where a label that stays is a new cue.
+    sources: the markers that have already been placed on the samples.
+    spans: the stretches of bad signal found so far.
+    corrections: events from a table beside the file, which replace the file's own.
+    label_lines: the names of the `lines` that hold labels, whatever those names suggest.
+    scale: volts per stored number, where the file's layout implies it.
+    trial_starts: the samples at which a label is a new cue even though it has not changed.
     """
 
     sources: list[MarkerSource] = field(default_factory=list)
     spans: list[Span] = field(default_factory=list)
     decisions: list[Decision] = field(default_factory=list)
-    corrections: list[tuple[Events, Standing, str]] = field(default_factory=list)
-    certain: list[str] = field(default_factory=list)
+    corrections: list[Correction] = field(default_factory=list)
+    label_lines: list[str] = field(default_factory=list)
     scale: float | None = None
     trial_starts: np.ndarray | None = None
 
     @classmethod
     def of(cls, data: np.ndarray, sfreq: float, channels: list[Channel], **details: Any) -> "Arranged":
-        """data: (segments, channels, samples)."""
-        return cls(sfreq, channels, data.shape[2], lambda picks, a, b: data[:, picks, a:b], len(data), **details)
+        """Wrap samples that are in memory, as (segments, channels, samples). `details` are further fields."""
+
+        def read(picks: Picks, start: int, stop: int) -> np.ndarray:
+            return data[:, picks, start:stop]
+
+        return cls(sfreq, channels, data.shape[2], read, len(data), **details)
 
 
 class Table(NamedTuple):
-    """preamble: the lines above the table. frame: a DataFrame, its columns numbered if `has_header` is False."""
+    """The table in a text file.
+
+    preamble: the lines above the first row of data.
+    frame: a pandas DataFrame. Its columns are numbered if `has_header` is False.
+    """
 
     preamble: str
     frame: Any
@@ -93,16 +128,28 @@ class Table(NamedTuple):
 
 
 class Variables(NamedTuple):
-    """values: by dotted name, such as `h.EVENT.TYP`. first: the number of the first sample, which is 1 in MATLAB."""
+    """The named arrays of a MATLAB, EEGLAB or NumPy file.
+
+    values: each variable by its dotted name, such as `h.EVENT.TYP`.
+    first_index: the number of the first sample, which is 1 in MATLAB and 0 in NumPy.
+    unit: the signal's unit, if the format fixes it.
+    files: every file that the samples come from, if there are several.
+    """
 
     values: dict[str, Any]
-    first: int
+    first_index: int
     unit: str | None = None
     files: tuple[Path, ...] = ()
 
 
 class Stream(NamedTuple):
-    """Of Lab Streaming Layer, saved or live. rate: as declared, 0 if irregular. values: (samples, channels)."""
+    """A stream of Lab Streaming Layer (LSL), saved or live.
+
+    kind, source: LSL's `type` and `source_id`.
+    rate: the declared rate in Hz, or 0 for an irregular stream.
+    times: (samples,), in seconds.
+    values: (samples, channels). Texts have the dtype `object`.
+    """
 
     name: str
     kind: str
@@ -114,15 +161,19 @@ class Stream(NamedTuple):
 
 
 class Streams(NamedTuple):
+    """The streams of an XDF file, and notes for the user on the state of the file."""
+
     streams: list[Stream]
     notes: list[str]
 
 
 def numbered(count: int) -> list[str]:
-    """Names for channels that have none."""
+    """Return the names `ch1`, `ch2` and so on, for channels that have none."""
     return [f"ch{number + 1}" for number in range(count)]
 
 
 def made_distinct(names: Sequence[str]) -> list[str]:
-    """As MNE does it: twins become `EEG-0` and `EEG-1`."""
-    return [f"{name}-{names[:at].count(name)}" if names.count(name) > 1 else name for at, name in enumerate(names)]
+    """Number the names that occur more than once, as MNE does: `EEG` and `EEG` become `EEG-0` and `EEG-1`."""
+    return [
+        f"{name}-{names[:index].count(name)}" if names.count(name) > 1 else name for index, name in enumerate(names)
+    ]

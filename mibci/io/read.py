@@ -1,4 +1,4 @@
-"""Opening a recording in any supported format."""
+"""Opening a recording in any supported format: choose the reader, run it, and interpret what it found."""
 
 import pkgutil
 from pathlib import Path
@@ -17,7 +17,8 @@ from mibci.io.meaning.streams import arrange_streams
 from mibci.io.meaning.variables import arrange_variables
 from mibci.io.recording import Recording
 
-# Each ending's reader, and the largest file in GB. Formats that cannot be read in pieces have the lower limits.
+# For each ending: its reader in mibci.io.formats, and the largest file in GB.
+# Formats that cannot be read in pieces have the lower limits.
 READERS = {
     ".edf": ("edf:read_edf", 256),
     ".bdf": ("edf:read_edf", 256),
@@ -35,6 +36,7 @@ READERS = {
     ".tsv": ("table:read_table", 2),
     ".txt": ("table:read_table", 2),
 }
+# What to do with a file that mibci does not read.
 _CONVERSIONS = {
     ".ov": "In OpenViBE Designer, connect a Generic Stream Reader to a CSV or GDF File Writer and play it.",
     ".eeg": "Name the .vhdr file that belongs to it.",
@@ -43,29 +45,30 @@ _CONVERSIONS = {
     ".npy": "Save it with numpy.savez, together with its rate, channel names and markers.",
     ".xlsx": "Save the sheet as CSV.",
 }
+_RATE_TOLERANCE = 1e-3  # by which data.sfreq may differ from the file's own rate, as a share of it
 
 
 def ending(path: Path) -> str:
+    """Return the file's ending in lower case. `.fif.gz` counts as one ending."""
     return ".fif.gz" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
 
 
 def file_order(path: object) -> list[Any]:
-    """`run-2` comes before `run-10`, and a split FIF's first part before `-1`."""
+    """Return a sort key that puts `run-2` before `run-10`, and a split FIF's first part before its part `-1`."""
     return natural_key(str(path).removesuffix(".fif"))
 
 
 def read_recording(path: Path, options: ReadOptions | None = None) -> Recording:
-    """The file with its sidecars applied. Its unit is not settled yet: see `mibci.io.units.settle_unit`."""
+    """Open a file, and apply its BIDS tables and its file of labels.
+
+    The unit is not yet checked against the amplitude: `mibci.io.units.settle_unit` does that.
+    """
     options = options or ReadOptions()
     check_present(path)
-    if ending(path) not in READERS:
-        advice = _CONVERSIONS.get(ending(path), "Convert it to FIF, for example with mne.io.read_raw(...).save(...).")
-        raise MibciError(f"{path.name} is in a format that mibci does not read. {advice} It reads: {' '.join(READERS)}")
-    reader, gigabytes = READERS[ending(path)]
-    if path.stat().st_size > gigabytes * 2**30:
-        raise MibciError(f"{path.name} is larger than {gigabytes} GB, the limit for its format. Split it into runs.")
+    reader = _choose_reader(path)
     try:
-        recording = _understand(pkgutil.resolve_name(f"mibci.io.formats.{reader}")(path), path, options)
+        parsed = pkgutil.resolve_name(f"mibci.io.formats.{reader}")(path)
+        recording = _to_recording(parsed, path, options)
     except MibciError:
         raise
     except Exception as error:  # parsers fail in every way on a damaged file
@@ -74,8 +77,9 @@ def read_recording(path: Path, options: ReadOptions | None = None) -> Recording:
             f"{path.name} cannot be read as {ending(path)}; it may be damaged or cut short ({detail})."
         ) from error
     recording.files = recording.files or [path]
-    recording.fingerprint = fingerprint(recording.files[-1] if ending(path) in (".vhdr", ".set") else path)
-    if isinstance(options.sfreq, int | float) and abs(options.sfreq / recording.sfreq - 1) > 1e-3:
+    signal_file = recording.files[-1] if ending(path) in (".vhdr", ".set") else path
+    recording.fingerprint = fingerprint(signal_file)
+    if isinstance(options.sfreq, int | float) and abs(options.sfreq / recording.sfreq - 1) > _RATE_TOLERANCE:
         raise MibciError(
             f"{path.name} states {recording.sfreq:g} Hz, but data.sfreq={options.sfreq:g}. Remove data.sfreq."
         )
@@ -84,25 +88,37 @@ def read_recording(path: Path, options: ReadOptions | None = None) -> Recording:
 
 
 def from_raw(raw: Any, name: str, options: ReadOptions) -> Recording:
-    """An `mne.io.Raw`, understood as its file would be."""
+    """Turn an `mne.io.Raw` into a recording, by the same rules as a file."""
     return interpret(as_arranged(raw_contents(raw)), name, options)
 
 
-def _understand(held: Contents | Table | Variables | Streams, path: Path, options: ReadOptions) -> Recording:
+def _choose_reader(path: Path) -> str:
+    """Return the file's reader as `module:function`. Refuse an unknown format, or a file that is too large."""
+    if ending(path) not in READERS:
+        advice = _CONVERSIONS.get(ending(path), "Convert it to FIF, for example with mne.io.read_raw(...).save(...).")
+        raise MibciError(f"{path.name} is in a format that mibci does not read. {advice} It reads: {' '.join(READERS)}")
+    reader, gigabytes = READERS[ending(path)]
+    if path.stat().st_size > gigabytes * 2**30:
+        raise MibciError(f"{path.name} is larger than {gigabytes} GB, the limit for its format. Split it into runs.")
+    return reader
+
+
+def _to_recording(parsed: Contents | Table | Variables | Streams, path: Path, options: ReadOptions) -> Recording:
+    """Find the runs in what a reader returned, interpret each run, and join them."""
     runs: list[tuple[str, Arranged]]
-    if isinstance(held, Variables):
-        runs = arrange_variables(held, path.name, options)
-    elif isinstance(held, Streams):
-        runs = [("", arrange_streams(held, path.name, options))]
-    elif isinstance(held, Table):
+    if isinstance(parsed, Variables):
+        runs = arrange_variables(parsed, path.name, options)
+    elif isinstance(parsed, Streams):
+        runs = [("", arrange_streams(parsed, path.name, options))]
+    elif isinstance(parsed, Table):
         from mibci.io.meaning.tables import arrange_table  # pandas is slow to import
 
-        contents, options = arrange_table(held, path, options)
+        contents, options = arrange_table(parsed, path, options)
         runs = [("", contents)]
     else:
-        runs = [("", as_arranged(held))]
+        runs = [("", as_arranged(parsed))]
     if len(runs) == 1:
-        contents = runs[0][1]
+        _, contents = runs[0]
         apply_bids_channels(contents, path)
         contents.corrections = [] if contents.epoched else bids_events(path)
     return join_runs([(name, interpret(contents, path.name, options)) for name, contents in runs])

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from mibci.core.errors import MibciError
-from mibci.io.meaning.triggers import Levels, readings
+from mibci.io.meaning.levels import Levels
+from mibci.io.meaning.triggers import readings
 from tests.io.scenes import Scene, amplifier, assert_read, stream, write_bci2000, write_edf, write_table, write_xdf
 
 S = Scene.make()

@@ -1,4 +1,4 @@
-"""A recording's events and lines -> its sources of markers, and its spans of bad signal."""
+"""Collecting a recording's sources of markers, and its spans of bad signal, from its events and its lines."""
 
 from dataclasses import replace
 
@@ -6,82 +6,118 @@ import numpy as np
 
 from mibci.core.errors import MibciError
 from mibci.io.contents import Arranged, Contents, Events
-from mibci.io.meaning.cues import is_called, likeliest_markers, prefer
+from mibci.io.meaning.cues import is_called, likeliest_markers, prefer_named
+from mibci.io.meaning.levels import Levels
 from mibci.io.meaning.lines import Line, line_sources
-from mibci.io.meaning.triggers import Levels
-from mibci.io.recording import Marker, MarkerSource, Recording, Span, Standing, marker_text
+from mibci.io.recording import Marker, MarkerSource, Recording, Span, Standing, in_time_order, marker_text
+
+_SEAMS = ("edge", "boundary", "new segment")  # how MNE, EEGLAB and BrainVision mark where two stretches were joined
 
 
 def event_source(events: Events, contents: Contents, sfreq: float, spans: list[Span]) -> MarkerSource:
-    """Annotations of bad signal and of seams are added to `spans` instead."""
+    """Turn events into a source of markers at the rate `sfreq`.
+
+    spans: gets the events that mark bad signal or a seam, which do not become markers.
+    """
     seconds = np.array(events.seconds, float)
-    for position, moment in contents.resumes:
-        later = np.array(events.seconds) >= moment - 0.5 / sfreq
-        seconds[later] = np.array(events.seconds)[later] - moment + position
+    for recorded_seconds, clock_seconds in contents.resumes:  # the signal lacks the time of each pause
+        later = np.array(events.seconds) >= clock_seconds - 0.5 / sfreq
+        seconds[later] = np.array(events.seconds)[later] - clock_seconds + recorded_seconds
     durations = np.nan_to_num(np.zeros(len(seconds)) if events.durations is None else np.array(events.durations, float))
     segments = np.zeros(len(seconds), int) if events.segments is None else np.asarray(events.segments)
     texts = {value: marker_text(value) for value in set(events.values)}
+    onsets = seconds * sfreq
     markers = []
-    for value, onset, duration, segment in zip(
-        events.values, seconds * sfreq, durations, segments.tolist(), strict=True
-    ):
-        if not (text := texts[value]) or np.isnan(onset):
+    for value, onset, duration, segment in zip(events.values, onsets, durations, segments.tolist(), strict=True):
+        text = texts[value]
+        if not text or np.isnan(onset):
             continue
-        start, seam = round(onset), text.lower().startswith(("edge", "boundary", "new segment"))
-        if (seam and (start > 0 or duration > 1.5 / sfreq)) or text.lower().startswith("bad"):
+        start = round(onset)
+        is_seam = text.lower().startswith(_SEAMS)
+        if (is_seam and (start > 0 or duration > 1.5 / sfreq)) or text.lower().startswith("bad"):
             # The duration of EEGLAB's boundary is that of what was cut out, and is gone already.
-            stop = max(start + 1, round(onset + duration * sfreq * (text != "boundary")))
-            spans.append(Span(segment, start, stop, "inside a BAD annotation"))
-        elif not seam:
+            length = 0 if text == "boundary" else duration * sfreq
+            spans.append(Span(segment, start, max(start + 1, round(onset + length)), "inside a BAD annotation"))
+        elif not is_seam:
             markers.append(Marker(segment, start, text))
-    return MarkerSource(events.name, [sorted(markers, key=lambda marker: marker[:2])], reason="the file's own events")
+    return MarkerSource(events.name, [in_time_order(markers)], reason="the file's own events")
 
 
-def find_markers(recording: Recording, contents: Arranged, lines: list[Line], wanted: str | None) -> None:
-    sources = [event_source(each, contents, recording.sfreq, recording.bad_spans) for each in contents.events]
+def find_markers(recording: Recording, contents: Arranged, channel_lines: list[Line], wanted: str | None) -> None:
+    """Set the recording's `marker_sources` and `markers`, and add to its `bad_spans`.
+
+    channel_lines: the channels that may carry events.
+    wanted: `data.markers`.
+    """
+    sources = [event_source(events, contents, recording.sfreq, recording.bad_spans) for events in contents.events]
     sources += contents.sources
-    for name, values in contents.lines.items():
-        lines = [*lines, Line(name, Levels.of(values, contents.trial_starts), contents.sfreq, name in contents.certain)]
-    if recording.epoched:
-        lines = []  # an epoch's marker is the one that it was cut around
-    if wanted is not None:
-        lines = [line._replace(certain=True) for line in lines if is_called(line.name, wanted)][:1] or lines
-    for rate in dict.fromkeys(line.rate for line in lines):
-        for source in line_sources([line for line in lines if line.rate == rate]):
-            ratio = recording.sfreq / rate
-            source.readings = [[m._replace(sample=round(m.sample * ratio)) for m in each] for each in source.readings]
-            sources.append(source)
+    # An epoch's marker is the event that it was cut around, and not one on a line within it.
+    lines = [] if recording.epoched else _lines_to_read(contents, channel_lines, wanted)
+    sources += _sources_at_rate(lines, recording.sfreq)
     if contents.corrections:
-        sources = _corrected(recording, contents, sources)
+        sources = _apply_corrections(recording, contents, sources)
     recording.marker_sources = [source for source in sources if any(source.readings)]
-    if wanted is not None and not prefer(recording.marker_sources, wanted):
-        if not any(is_called(name, wanted) for name in [*(line.name for line in lines), *(s.name for s in sources)]):
+    if wanted is not None and not prefer_named(recording.marker_sources, wanted):
+        names = [line.name for line in lines] + [source.name for source in sources]
+        if not any(is_called(name, wanted) for name in names):
             known = ", ".join([*(source.name for source in recording.marker_sources), *contents.lines])
             problem = "holds no markers" if wanted in recording.ch_names else "is not there"
             raise MibciError(
                 f"In {recording.name}, data.markers={wanted} {problem}. Markers are in: {known or 'nothing'}."
             )
+        # The wanted source is there but empty, as in a run of rest. No other line may stand in for it.
         recording.marker_sources = [source for source in recording.marker_sources if source.name == "annotations"]
     recording.markers = likeliest_markers(recording.marker_sources, recording.sfreq)
 
 
-def _corrected(recording: Recording, contents: Arranged, own: list[MarkerSource]) -> list[MarkerSource]:
-    """A BIDS table is where corrections are made, so it replaces the file's markers if it has a column like them."""
-    replaces = any(standing == Standing.CUES for _, standing, _ in contents.corrections)
-    for source in own if replaces else ():
-        source.standing, source.reason = Standing.IGNORED, "events.tsv replaces it"
+def _lines_to_read(contents: Arranged, channel_lines: list[Line], wanted: str | None) -> list[Line]:
+    """Return the channels' lines and the file's other lines, or just the line that `data.markers` names."""
+    lines = list(channel_lines)
+    for name, values in contents.lines.items():
+        levels = Levels.of(values, contents.trial_starts)
+        lines.append(Line(name, levels, contents.sfreq, declared=name in contents.label_lines))
+    for line in lines:
+        if wanted is not None and is_called(line.name, wanted):
+            return [line._replace(declared=True)]
+    return lines
+
+
+def _sources_at_rate(lines: list[Line], sfreq: float) -> list[MarkerSource]:
+    """Return the lines' sources of markers, with their samples counted at the rate `sfreq`."""
+    sources = []
+    for rate in dict.fromkeys(line.rate for line in lines):
+        ratio = sfreq / rate
+        for source in line_sources([line for line in lines if line.rate == rate]):
+            source.readings = [
+                [marker._replace(sample=round(marker.sample * ratio)) for marker in reading]
+                for reading in source.readings
+            ]
+            sources.append(source)
+    return sources
+
+
+def _apply_corrections(recording: Recording, contents: Arranged, own: list[MarkerSource]) -> list[MarkerSource]:
+    """Return a source for each column of the BIDS events.tsv, followed by the file's `own` sources.
+
+    The table is where corrections are made, so the file's own sources are ignored if the table has a column of cues.
+    """
+    if any(correction.standing == Standing.CUES for correction in contents.corrections):
+        for source in own:
+            source.standing = Standing.IGNORED
+            source.reason = "events.tsv replaces it"
     spans: list[Span] = []
-    table = [
-        replace(
-            event_source(events, contents, recording.sfreq, spans if standing <= Standing.SECOND else []),
-            standing=standing,
-            reason=reason,
-        )
-        for events, standing, reason in contents.corrections
-    ]
+    columns = []
+    for events, standing, reason in contents.corrections:
+        may_mark_bad = standing <= Standing.SECOND
+        source = event_source(events, contents, recording.sfreq, spans if may_mark_bad else [])
+        columns.append(replace(source, standing=standing, reason=reason))
     recording.bad_spans += spans
-    left_out = {span.start for span in spans if span.stop > span.start + 1}
-    for source in (source for source in table if source.standing == Standing.SECOND):
-        named = {marker.sample for other in table if other.standing == Standing.CUES for marker in other.readings[0]}
-        source.readings = [[m for m in source.readings[0] if m.sample not in left_out or m.sample in named]]
-    return table + own
+    # A row that marks bad signal has a code in `value` too, which is no event unless a cue is at the same sample.
+    cue_samples = {
+        marker.sample for source in columns if source.standing == Standing.CUES for marker in source.readings[0]
+    }
+    only_bad = {span.start for span in spans if span.stop > span.start + 1} - cue_samples
+    for source in columns:
+        if source.standing == Standing.SECOND:
+            source.readings = [[marker for marker in source.readings[0] if marker.sample not in only_bad]]
+    return columns + own

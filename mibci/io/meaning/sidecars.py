@@ -1,4 +1,4 @@
-"""Files beside a recording that change what it means: BIDS tables, and labels kept apart."""
+"""Applying the files beside a recording: BIDS's channels.tsv and events.tsv, and the labels in `data.labels`."""
 
 import re
 from pathlib import Path
@@ -8,78 +8,93 @@ import numpy as np
 from mibci.core.channels import canonical, name_meaning
 from mibci.core.errors import MibciError
 from mibci.core.settings.data import ReadOptions
-from mibci.io.contents import Arranged, Events
+from mibci.io.contents import Arranged, Correction, Events
 from mibci.io.formats.arrays import read_mat, read_npz
 from mibci.io.formats.text import read_bids_table, read_text
 from mibci.io.meaning.roles import ELECTRODE, declared_kind
 from mibci.io.recording import Recording, Standing, marker_text
 from mibci.io.units import unit_scale
 
-_TIMES = ("onset", "duration", "sample", "response_time")
+_TIME_COLUMNS = ("onset", "duration", "sample", "response_time")
+_STANDARD_CUE_COLUMNS = ("trial_type", "value")
+_BIDS_DEPTH = 4  # the folders that may hold a recording's tables: eeg, session, subject and the data set
 
 
-def _bids_sidecar(path: Path, suffix: str) -> Path | None:
-    """The nearest table whose entities all occur in the recording's name, as BIDS inheritance has it."""
+def _find_bids_table(path: Path, suffix: str) -> Path | None:
+    """Return the nearest `*<suffix>.tsv` whose entities all occur in the recording's name, as BIDS inheritance has it.
+
+    An entity is a part of a name, such as `sub-04`.
+    """
     *entities, kind = path.name.partition(".")[0].split("_")
     if kind != "eeg" or not entities:
         return None
-    for folder in list(path.absolute().parents)[:4]:
-        found = [f for f in folder.glob(f"*{suffix}.tsv") if set(f.stem.split("_")[:-1]) <= set(entities)]
-        if found:
-            return max(found, key=lambda table: len(table.name))
+    for folder in list(path.absolute().parents)[:_BIDS_DEPTH]:
+        tables = [table for table in folder.glob(f"*{suffix}.tsv") if set(table.stem.split("_")[:-1]) <= set(entities)]
+        if tables:
+            return max(tables, key=lambda table: len(table.name))
         if (folder / "dataset_description.json").exists():
             break
     return None
 
 
 def apply_bids_channels(contents: Arranged, path: Path) -> None:
-    if (table := _bids_sidecar(path, "channels")) is None:
+    """Take the channels' types, missing units and bad status from the recording's channels.tsv, if it has one."""
+    table = _find_bids_table(path, "channels")
+    if table is None:
         return
-    columns = {name.casefold(): cells for name, cells in read_bids_table(table).items()}
+    columns = {title.casefold(): cells for title, cells in read_bids_table(table).items()}
     if "name" not in columns:
         raise MibciError(f"{table.name} must be tab-separated and start with a header that has a column `name`.")
-    rows = {
-        canonical(name): {key: cells[at] for key, cells in columns.items()} for at, name in enumerate(columns["name"])
-    }
-    for at, channel in enumerate(contents.channels):
+    rows = {}
+    for index, name in enumerate(columns["name"]):
+        rows[canonical(name)] = {title: cells[index] for title, cells in columns.items()}
+    for index, channel in enumerate(contents.channels):
         row = rows.get(canonical(channel.name), {})
-        if (kind := row.get("type", "")) and declared_kind(channel.kind) != "stim":
+        kind = row.get("type", "")
+        if kind and declared_kind(channel.kind) != "stim":
             channel = channel._replace(kind=ELECTRODE if kind.casefold() == "eeg" else declared_kind(kind) or "misc")
         if unit_scale(row.get("units")) and not unit_scale(channel.unit):  # a header's own unit counts first
             channel = channel._replace(unit=row["units"])
-        contents.channels[at] = channel._replace(bad=channel.bad or row.get("status", "").casefold() == "bad")
+        contents.channels[index] = channel._replace(bad=channel.bad or row.get("status", "").casefold() == "bad")
 
 
-def bids_events(path: Path) -> list[tuple[Events, Standing, str]]:
-    """Each column of the recording's events.tsv, with how likely it is to name the cues, and why."""
-    if (table := _bids_sidecar(path, "events")) is None:
+def bids_events(path: Path) -> list[Correction]:
+    """Return each column of the recording's events.tsv that describes the events, or nothing if it has no such file."""
+    table = _find_bids_table(path, "events")
+    if table is None:
         return []
     columns = read_bids_table(table)
     if "onset" not in columns:
         raise MibciError(f"{table.name} must be tab-separated and start with a header that has a column `onset`.")
-    onsets = _numbers(columns["onset"], table)
-    durations = _numbers(columns["duration"], table) if "duration" in columns else None
-    used = [name for name, cells in columns.items() if name not in _TIMES and any(cells)]
-    likely: list[str] = [name for name in ("trial_type", "value") if name in used]
-    likely += [
-        n
-        for n in used
-        if n not in likely and n != "stim_file" and name_meaning(re.sub("type", "event", n)) == "a trigger"
-    ]
-
-    def standing(name: str) -> tuple[Standing, str]:
-        if name not in likely:
-            return Standing.LAST, f"it is one more column of {table.name}"
-        first = likely[0] == name or (likely[0] not in ("trial_type", "value"))
-        return (
-            Standing.CUES if first else Standing.SECOND if name == "value" else Standing.SPARE,
-            f"a column of {table.name}",
-        )
-
-    return [(Events(name, columns[name], onsets, durations), *standing(name)) for name in used]
+    onsets = _parse_seconds(columns["onset"], table)
+    durations = _parse_seconds(columns["duration"], table) if "duration" in columns else None
+    filled = [name for name, cells in columns.items() if name not in _TIME_COLUMNS and any(cells)]
+    standings = _cue_column_standings(filled)
+    corrections = []
+    for name in filled:
+        events = Events(name, columns[name], onsets, durations)
+        if name in standings:
+            corrections.append(Correction(events, standings[name], f"a column of {table.name}"))
+        else:
+            corrections.append(Correction(events, Standing.LAST, f"it is one more column of {table.name}"))
+    return corrections
 
 
-def _numbers(cells: list[str], table: Path) -> np.ndarray:
+def _cue_column_standings(names: list[str]) -> dict[str, Standing]:
+    """Return the columns of an events.tsv whose names suggest cues, each with its standing.
+
+    `trial_type` comes first, then `value`, then any other column that is named as a trigger or a type.
+    """
+    standard = [name for name in _STANDARD_CUE_COLUMNS if name in names]
+    standings = dict(zip(standard, (Standing.CUES, Standing.SECOND), strict=False))
+    for name in names:
+        if name not in (*standard, "stim_file") and name_meaning(name.replace("type", "event")) == "a trigger":
+            standings[name] = Standing.SPARE if standard else Standing.CUES
+    return standings
+
+
+def _parse_seconds(cells: list[str], table: Path) -> np.ndarray:
+    """Parse a column of onsets or durations, with NaN for an empty cell."""
     try:
         return np.array([float(cell.replace(",", ".") or "nan") for cell in cells])
     except ValueError as error:
@@ -87,36 +102,57 @@ def _numbers(cells: list[str], table: Path) -> np.ndarray:
 
 
 def apply_label_file(recording: Recording, path: Path, options: ReadOptions) -> None:
-    """Give each `label_marker` of the recording its label, in order, from the file that `options.labels` names."""
-    cue = marker_text(options.label_marker)
-    unknown = [marker for marker in recording.markers if marker.text == cue]
-    if options.labels is None or not unknown:
+    """Replace each marker `data.label_marker` with the next label from the file that `data.labels` names.
+
+    path: the recording's file.
+    """
+    placeholder = marker_text(options.label_marker)
+    n_unlabelled = sum(marker.text == placeholder for marker in recording.markers)
+    if options.labels is None or not n_unlabelled:
         return
-    source = path.parent / options.labels.replace("{stem}", path.name.partition(".")[0])
-    if not source.is_file():
-        raise MibciError(f"The labels of {path.name} should be in {source} (data.labels), which does not exist.")
-    if source.suffix.lower() in (".mat", ".npz"):
-        variables = (read_mat if source.suffix.lower() == ".mat" else read_npz)(source).values
-        name = options.label_variable or next(iter(variables), None) if len(variables) == 1 else options.label_variable
-        if name not in variables:
-            raise MibciError(f"{source.name}: choose among {', '.join(variables)} with data.label_variable.")
-        labels = list(np.ravel(variables[name]))
-    else:
-        labels = [label.strip('" ') for label in re.split(r"[\n,;\t]", read_text(source)[0]) if label.strip()]
-        labels = labels[1:] if len(labels) == len(unknown) + 1 and _is_title(labels) else labels
-    cues = [marker for marker in recording.markers if marker.text in {cue, *map(marker_text, labels)}]
-    if len(unknown) < len(labels) == len(cues):  # competitions publish the labels of the training trials too
-        labels = [label for label, marker in zip(labels, cues, strict=True) if marker.text == cue]
-    if len(labels) != len(unknown):
+    label_file = path.parent / options.labels.replace("{stem}", path.name.partition(".")[0])
+    if not label_file.is_file():
+        raise MibciError(f"The labels of {path.name} should be in {label_file} (data.labels), which does not exist.")
+    labels = _read_labels(label_file, options.label_variable, n_unlabelled)
+    cue_texts = {placeholder, *labels}
+    cues = [marker for marker in recording.markers if marker.text in cue_texts]
+    if n_unlabelled < len(labels) == len(cues):  # competitions publish the labels of the training trials too
+        labels = [label for label, cue in zip(labels, cues, strict=True) if cue.text == placeholder]
+    if len(labels) != n_unlabelled:
         raise MibciError(
-            f"{source.name} has {len(labels)} labels, but {path.name} has {len(unknown)} cues {options.label_marker}."
+            f"{label_file.name} has {len(labels)} labels, but {path.name} has {n_unlabelled} cues "
+            f"{options.label_marker}."
         )
-    recording.label_file = source.resolve()
-    for reading in (recording.markers, *(each for other in recording.marker_sources for each in other.readings)):
-        places = [at for at, marker in enumerate(reading) if marker.text == cue]
-        for at, label in zip(places, labels, strict=True) if len(places) == len(labels) else ():
-            reading[at] = reading[at]._replace(text=marker_text(label))
+    recording.label_file = label_file.resolve()
+    readings = [reading for source in recording.marker_sources for reading in source.readings]
+    for markers in (recording.markers, *readings):
+        indices = [index for index, marker in enumerate(markers) if marker.text == placeholder]
+        if len(indices) == len(labels):
+            for index, label in zip(indices, labels, strict=True):
+                markers[index] = markers[index]._replace(text=label)
 
 
-def _is_title(labels: list[str]) -> bool:
+def _read_labels(label_file: Path, variable: str | None, n_expected: int) -> list[str]:
+    """Read labels from a MATLAB, NumPy or text file, as marker texts.
+
+    variable: `data.label_variable`, which a file with only one variable does not need.
+    n_expected: if a text file has one entry more, its first entry may be a title.
+    """
+    suffix = label_file.suffix.lower()
+    if suffix in (".mat", ".npz"):
+        values = (read_mat(label_file) if suffix == ".mat" else read_npz(label_file)).values
+        if not variable and len(values) == 1:
+            variable = next(iter(values))
+        if variable not in values:
+            raise MibciError(f"{label_file.name}: choose among {', '.join(values)} with data.label_variable.")
+        return list(map(marker_text, np.ravel(values[variable])))
+    text, _ = read_text(label_file)
+    labels = [label.strip('" ') for label in re.split(r"[\n,;\t]", text) if label.strip()]
+    if len(labels) == n_expected + 1 and _starts_with_title(labels):
+        labels = labels[1:]
+    return list(map(marker_text, labels))
+
+
+def _starts_with_title(labels: list[str]) -> bool:
+    """Return whether the first entry is a word that does not come again."""
     return labels[0] not in labels[1:] and not labels[0].lstrip("-")[:1].isdigit()

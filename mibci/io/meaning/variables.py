@@ -1,7 +1,10 @@
-"""A file's variables -> its signal, in runs or epochs, with their markers."""
+"""Finding the signal among the variables of a MATLAB or NumPy file, as runs or epochs, with its rate and markers.
+
+Such files follow no standard, so each part is recognised by its name, its shape and its values. A MATLAB cell arrives
+here as a list.
+"""
 
 import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,164 +13,245 @@ from mibci.core.errors import MibciError
 from mibci.core.settings.data import ReadOptions
 from mibci.core.storage import natural_key
 from mibci.io.contents import Arranged, Channel, Variables, numbered
-from mibci.io.meaning.clocks import in_seconds, is_clock
+from mibci.io.meaning.clocks import find_timing, is_clock
 from mibci.io.meaning.epochs import stacked, time_zeros
-from mibci.io.meaning.fields import UNTELLING, Fields, as_array, is_numbers, leaf, parent, rank
-from mibci.io.meaning.labels import epoch_sources, find_labels, mark_signal
+from mibci.io.meaning.fields import UNRANKED, Fields, as_array, is_numeric, leaf, parent, rank
+from mibci.io.meaning.labels import add_continuous_markers, epoch_sources, find_labels
 from mibci.io.recording import Decision
 
-LATER_PHASE = r"test|eval|online|feedback|valid"
-_PHASED = rf"(?i)(\w*?)_?(train(?:ing)?|calib(?:ration)?|offline|(?:{LATER_PHASE})(?:ing|u?ation)?)_?(\w*)"
+LATER_PHASE = r"test|eval|online|feedback|valid"  # words in the name of data that comes after the calibration
+# A name with a phase in it: what comes before the phase, the phase, and what comes after.
+_PHASED_NAME = rf"(?i)(\w*?)_?(train(?:ing)?|calib(?:ration)?|offline|(?:{LATER_PHASE})(?:ing|u?ation)?)_?(\w*)"
+_SHORTEST_SIGNAL = 16  # a signal has more samples than this
 
 
-def _size(value: Any) -> int:
-    """The number of samples in what could be a signal: a matrix, epochs, or a cell of matrices. Else 0."""
-    parts, axes = (value, (2,)) if isinstance(value, list) else ([value], (2, 3))
-    if not all(isinstance(part, np.ndarray) and part.dtype.kind in "fiu" for part in parts):
-        return 0
-    parts = [part for part in parts if part.size]
-    return sum(part.size for part in parts) if all(p.ndim in axes and max(p.shape) > 16 for p in parts) else 0
-
-
-def _find_signals(values: Mapping[str, Any], where: str, options: ReadOptions) -> list[str]:
-    """The signal, and its twins in other structs, the calibration first."""
-    if options.signal in values:
-        return [str(options.signal)]
-    sizes = {name: size for name, value in values.items() if (size := _size(value)) and ".previous" not in name}
-    if options.signal is not None or not sizes:
-        raise Fields(values, "", 0, where, options).missing("signal")
-    large = [name for name in sizes if sizes[name] > max(sizes.values()) / 50]
-    best, *others = sorted(large, key=lambda name: (rank(name, "signal"), -sizes[name]))
-    twins = [best, *(name for name in others if leaf(name) == leaf(best) and name.count(".") == best.count("."))]
-    for rival in (name for name in others if name not in twins and rank(name, "signal") == rank(best, "signal")):
-        if sizes[rival] > 0.6 * sizes[best] and np.ndim(values[rival][0]) <= np.ndim(values[best][0]):
-            raise MibciError(f"{where}: the signal could be {best} or {rival}. Choose with data.signal.")
-    named = [key for key in (options.markers, options.positions) if key]
-    twins = [name for name in twins if any(key.startswith(f"{parent(name)}.") for key in named)] or twins
-    return sorted(twins, key=lambda name: (bool(re.search(LATER_PHASE, name, re.IGNORECASE)), natural_key(name)))
-
-
-def _with_phases_as_structs(values: dict[str, Any]) -> dict[str, Any]:
-    """`x_train` and `y_train` -> `train.x` and `train.y`."""
-    found = {name: re.fullmatch(_PHASED, name) for name in values}
-    phased = {name: f"{m[2]}.{m[1] or m[3]}" for name, m in found.items() if m and bool(m[1]) != bool(m[3])}
-    if len({parent(new) for name, new in phased.items() if _size(values[name])}) < 2:
-        return values
-    return {phased.get(name, name): value for name, value in values.items()}
-
-
-def _lists_events(item: Any) -> bool:
-    array = as_array(item)
-    return is_numbers(array) and array.size > 2 and np.ptp(array) > 0 and not np.nan_to_num(array % 1).any()
-
-
-def _runs_of(values: dict[str, Any], signal: str) -> list[dict[str, Any]]:
-    """A cell of matrices holds runs if another cell holds a vector of events for each, and else epochs."""
-    if not isinstance(cell := values[signal], list):
-        return [values]
-    alike = [name for name, value in values.items() if isinstance(value, list) and len(value) == len(cell)]
-    alike = [name for name in alike if name.startswith(parent(signal))]
-    events = [name for name in alike if name != signal and (rank(name, "times") == UNTELLING or leaf(name) == "t")]
-    if not any(_lists_events(item) for name in events for item in values[name]):
-        return [values]
-    return [values | {name: values[name][at] for name in alike} for at, run in enumerate(cell) if np.size(run)]
-
-
-def arrange_variables(held: Variables, where: str, options: ReadOptions) -> list[tuple[str, Arranged]]:
-    """Each run with its name."""
-    named = options.signal or options.markers or options.positions
-    values = held.values if named else _with_phases_as_structs(held.values)
-    signals, runs = _find_signals(values, where, options), []
+def arrange_variables(variables: Variables, where: str, options: ReadOptions) -> list[tuple[str, Arranged]]:
+    """Return each run in the file, with its name. `where` is the file's name, for messages."""
+    if not (options.signal or options.markers or options.positions):
+        variables = _with_phases_as_structs(variables)
+    signals = _find_signals(variables, where, options)
+    runs = []
     for signal in signals:
-        others = tuple(f"{parent(other)}." for other in signals if other != signal)
-        parts = _runs_of({name: value for name, value in values.items() if not name.startswith(others)}, signal)
+        other_structs = tuple(f"{parent(other)}." for other in signals if other != signal)
+        own_values = {name: value for name, value in variables.values.items() if not name.startswith(other_structs)}
+        parts = _split_into_runs(variables._replace(values=own_values), signal)
+        name = parent(signal) or signal
         for number, part in enumerate(parts, 1):
-            contents = _arrange_run(Fields(part, signal, held.first, where, options), held.unit)
-            contents.files = list(held.files)
-            runs.append(((parent(signal) or signal) + f".{number}" * (len(parts) > 1), contents))
+            contents = _arrange_run(Fields(part, signal, where, options), variables.unit)
+            contents.files = list(variables.files)
+            runs.append((f"{name}.{number}" if len(parts) > 1 else name, contents))
     return runs
 
 
-def _samples_and_channels(fields: Fields) -> tuple[np.ndarray, list[Channel]]:
-    """The samples as (channels, samples), or as (epochs, channels, samples)."""
-    signal, options, where = fields.values[fields.signal], fields.options, fields.where
-    cell = isinstance(signal, list) and options.axes is None and bool(_size(signal))
-    first = np.asarray(signal[0] if cell else signal)
-    if first.dtype.kind not in "fiu" or first.ndim not in (2, 3):
-        raise MibciError(f"{where}: the signal must be numbers with 2 or 3 axes, not {first.dtype} {first.shape}.")
-    channels = fields.channels(first.shape) or []
-    order = _axis_order(fields, first.shape, len(channels))
-    data = stacked([epoch.transpose(order) for epoch in signal]) if cell else first.transpose(order)
-    count = data.shape[-2]
-    if len(channels) > count or (0 < len(channels) < count and (isinstance(options.ch_names, str) or options.axes)):
-        raise MibciError(f"{where} names {len(channels)} channels, but its signal has {count}. Check data.axes.")
-    if "o.marker" in fields.values:  # Kaya et al.: the last input, X3 or X5, carries a pulse at each cue
-        channels = [each._replace(kind="misc") if each.name in ("X3", "X5") else each for each in channels]
-    return data, channels if len(channels) == count else list(map(Channel, numbered(count)))
+def _signal_size(value: Any) -> int:
+    """Count the numbers in a variable that could be a signal: a matrix, epochs, or a cell of matrices. Else give 0."""
+    is_cell = isinstance(value, list)
+    arrays = value if is_cell else [value]
+    if not all(isinstance(array, np.ndarray) and array.dtype.kind in "fiu" for array in arrays):
+        return 0
+    arrays = [array for array in arrays if array.size]
+    allowed_axes = (2,) if is_cell else (2, 3)
+    if not all(array.ndim in allowed_axes and max(array.shape) > _SHORTEST_SIGNAL for array in arrays):
+        return 0
+    return sum(array.size for array in arrays)
+
+
+def _find_signals(variables: Variables, where: str, options: ReadOptions) -> list[str]:
+    """Return the name of the signal, and of its namesakes in other structs, with the calibration first."""
+    values = variables.values
+    if options.signal in values:
+        return [str(options.signal)]
+    sizes = {name: _signal_size(value) for name, value in values.items() if ".previous" not in name}
+    largest = max(sizes.values(), default=0)
+    if options.signal is not None or not largest:
+        raise Fields(variables, "", where, options).missing("signal")
+    large = [name for name in sizes if sizes[name] > largest / 50]
+    best, *others = sorted(large, key=lambda name: (rank(name, "signal"), -sizes[name]))
+    signals = [best]
+    for name in others:
+        if leaf(name) == leaf(best) and name.count(".") == best.count("."):
+            signals.append(name)
+            continue
+        is_as_likely = rank(name, "signal") == rank(best, "signal") and sizes[name] > 0.6 * sizes[best]
+        if is_as_likely and np.ndim(values[name][0]) <= np.ndim(values[best][0]):  # epochs are cut from a signal
+            raise MibciError(f"{where}: the signal could be {best} or {name}. Choose with data.signal.")
+    # If the user names markers or positions within one struct, that struct's signal is meant.
+    settings = [setting for setting in (options.markers, options.positions) if setting]
+    meant = [name for name in signals if any(setting.startswith(f"{parent(name)}.") for setting in settings)]
+    return sorted(
+        meant or signals, key=lambda name: (bool(re.search(LATER_PHASE, name, re.IGNORECASE)), natural_key(name))
+    )
+
+
+def _with_phases_as_structs(variables: Variables) -> Variables:
+    """Rename `x_train` and `y_train` to `train.x` and `train.y`, if two or more phases have a signal each."""
+    values = variables.values
+    new_names = {}
+    for name in values:
+        if match := re.fullmatch(_PHASED_NAME, name):
+            before, phase, after = match.groups()
+            if bool(before) != bool(after):
+                new_names[name] = f"{phase}.{before or after}"
+    phases_with_signal = {parent(new_name) for name, new_name in new_names.items() if _signal_size(values[name])}
+    if len(phases_with_signal) < 2:
+        return variables
+    return variables._replace(values={new_names.get(name, name): value for name, value in values.items()})
+
+
+def _may_list_events(item: Any) -> bool:
+    """Return whether an item of a cell has several whole numbers that are not all equal."""
+    array = as_array(item)
+    return is_numeric(array) and array.size > 2 and np.ptp(array) > 0 and not np.nan_to_num(array % 1).any()
+
+
+def _split_into_runs(variables: Variables, signal: str) -> list[Variables]:
+    """Return the variables of each run, in which every cell with an item for each run is replaced by that item.
+
+    A signal that is a cell of matrices holds runs if another cell lists events for each. Otherwise it holds epochs,
+    and stays whole.
+    """
+    values = variables.values
+    cell = values[signal]
+    if not isinstance(cell, list):
+        return [variables]
+    parallel_cells = [
+        name
+        for name, value in values.items()
+        if isinstance(value, list) and len(value) == len(cell) and name.startswith(parent(signal))
+    ]
+    # A cell that is named as times holds the epochs' time axes, but one called `t` may hold the events' positions.
+    event_cells = [
+        name for name in parallel_cells if name != signal and (rank(name, "times") == UNRANKED or leaf(name) == "t")
+    ]
+    if not any(_may_list_events(item) for name in event_cells for item in values[name]):
+        return [variables]
+    return [
+        variables._replace(values=values | {name: values[name][index] for name in parallel_cells})
+        for index, run in enumerate(cell)
+        if np.size(run)
+    ]
 
 
 def _arrange_run(fields: Fields, unit: str | None) -> Arranged:
-    options, decisions = fields.options, fields.decisions
+    """Find one run's channels, rate and markers. `unit` is the signal's, if the format fixes it."""
+    options = fields.options
+    decisions = fields.decisions
     decisions.append(Decision(f"the signal is {fields.signal}", "data.signal"))
     data, channels = _samples_and_channels(fields)
-    epoched, data = data.ndim == 3, data if data.ndim == 3 else data[None]
+    epoched = data.ndim == 3
+    if not epoched:
+        data = data[None]
     if options.markers not in (None, *fields.arrays, *fields.vectors(), *(channel.name for channel in channels)):
         raise fields.missing("markers")
-    axes = _time_axes(fields, data, epoched)
-    stamps, stated = axes[0] if axes else None, fields.rate(bool(axes))
-    if stated is None and stamps is None:
+
+    time_axes = _take_time_axes(fields, data, epoched)
+    stamps = time_axes[0] if time_axes else None
+    stated_rate = fields.rate(has_time_axis=bool(time_axes))
+    if stated_rate is None and stamps is None:
         raise fields.missing("sfreq")
-    sfreq, seconds, notes = in_seconds(fields.where, stated, stamps, in_ms=stamps is not None and stamps[0] < 0)
-    contents = Arranged.of(data, sfreq, [each._replace(unit=unit) for each in channels], decisions=decisions)
+    starts_before_cue = stamps is not None and stamps[0] < 0  # so steps of 1 are milliseconds, and no count
+    sfreq, seconds, notes = find_timing(fields.where, stated_rate, stamps, in_ms=starts_before_cue)
+
+    contents = Arranged.of(data, sfreq, [channel._replace(unit=unit) for channel in channels], decisions=decisions)
     if leaf(fields.signal) == "cnt" and data.dtype == np.int16:
         contents.scale = 1e-7
         decisions.append(Decision("whole numbers in cnt are steps of 0.1 uV, as in Berlin's sets", "data.unit"))
     if epoched:
-        starts = np.full(len(data), fields.scalar("xmin", "tmin") or 0.0, float)
+        first_times = np.full(len(data), fields.scalar("xmin", "tmin") or 0.0, float)
         if seconds is not None:
-            starts[:] = np.array([axis[0] for axis in axes]) * np.ptp(seconds) / np.ptp(axes[0])
+            first_times[:] = np.array([axis[0] for axis in time_axes]) * np.ptp(seconds) / np.ptp(time_axes[0])
         contents.epoched = True
-        contents.sources = epoch_sources(fields, time_zeros(starts, sfreq, options, decisions), contents.n_samples)
+        zeros = time_zeros(first_times, sfreq, options, decisions)
+        contents.sources = epoch_sources(fields, zeros, contents.n_samples)
     else:
         contents.times = seconds
-        mark_signal(contents, fields, stamps)
+        add_continuous_markers(contents, fields, stamps)
     contents.notes = notes + fields.notes
     return contents
 
 
+def _samples_and_channels(fields: Fields) -> tuple[np.ndarray, list[Channel]]:
+    """Return the signal as (channels, samples) or (epochs, channels, samples), and its channels."""
+    signal = fields.values[fields.signal]
+    options = fields.options
+    is_cell_of_epochs = isinstance(signal, list) and options.axes is None and bool(_signal_size(signal))
+    array = np.asarray(signal[0] if is_cell_of_epochs else signal)
+    if array.dtype.kind not in "fiu" or array.ndim not in (2, 3):
+        raise MibciError(
+            f"{fields.where}: the signal must be numbers with 2 or 3 axes, not {array.dtype} {array.shape}."
+        )
+    channels = fields.channels(array.shape) or []
+    order = _axis_order(fields, array.shape, len(channels))
+    data = stacked([epoch.transpose(order) for epoch in signal]) if is_cell_of_epochs else array.transpose(order)
+    n_channels = data.shape[-2]
+    user_has_chosen = isinstance(options.ch_names, str) or options.axes
+    if len(channels) > n_channels or (0 < len(channels) < n_channels and user_has_chosen):
+        raise MibciError(
+            f"{fields.where} names {len(channels)} channels, but its signal has {n_channels}. Check data.axes."
+        )
+    if len(channels) != n_channels:
+        return data, list(map(Channel, numbered(n_channels)))
+    if "o.marker" in fields.values:  # Kaya et al.: the last input, X3 or X5, carries a pulse at each cue
+        channels = [channel._replace(kind="misc") if channel.name in ("X3", "X5") else channel for channel in channels]
+    return data, channels
+
+
 def _axis_order(fields: Fields, shape: tuple[int, ...], n_names: int) -> list[int]:
-    wanted, axes = ["trials", "channels", "samples"][-len(shape) :], fields.options.axes
-    if axes is not None:
-        if sorted(axes) != sorted(wanted):
+    """Return the signal's axes in the order (trials,) channels, samples. Refuse if that order is not clear.
+
+    n_names: the number of channel names that the file has, or 0.
+    """
+    wanted = ["trials", "channels", "samples"][-len(shape) :]
+    stated = fields.options.axes
+    if stated is not None:
+        if sorted(stated) != sorted(wanted):
             raise MibciError(f"{fields.where}: the signal is {shape}, so data.axes must order [{','.join(wanted)}].")
-        return [axes.index(axis) for axis in wanted]
+        return [stated.index(axis) for axis in wanted]
     if [fields.scalar(name) for name in ("nbchan", "pnts", "trials")][: len(shape)] == list(shape):  # EEGLAB
         return [2, 0, 1] if len(shape) == 3 else [0, 1]
-    rest = sorted(range(len(shape)), key=shape.__getitem__)
-    trials = []
-    if len(shape) == 3:
-        labelled = {axis: found[0].standing for axis in rest if (found := find_labels(fields, shape[axis]))}
-        trials = [axis for axis in labelled if labelled[axis] == min(labelled.values())]
-        trials = trials or ([axis for axis in rest[:2] if shape[axis] != n_names] if n_names in shape else [])
-    rest = [axis for axis in rest if axis not in trials]
+    shortest_first = sorted(range(len(shape)), key=lambda axis: shape[axis])
+    trial_axes = _possible_trial_axes(fields, shape, shortest_first, n_names) if len(shape) == 3 else []
+    rest = [axis for axis in shortest_first if axis not in trial_axes]
     if len(rest) == 2 and [shape[axis] for axis in rest].count(n_names) == 1:
-        return trials + sorted(rest, key=lambda axis: shape[axis] != n_names)
-    # Only a plain case is guessed: one axis as long as the labels, and far more samples than channels.
+        return trial_axes + sorted(rest, key=lambda axis: shape[axis] != n_names)
+    # Only a clear case is guessed: one axis as long as the labels, and far more samples than channels.
     if len(rest) != 2 or shape[rest[1]] < 4 * shape[rest[0]]:
         raise MibciError(
             f"{fields.where}: the order of the signal's axes {shape} is not plain. "
             f"State it, as in data.axes=[{','.join(wanted)}]."
         )
-    return trials + rest
+    return trial_axes + rest
 
 
-def _time_axes(fields: Fields, data: np.ndarray, epoched: bool) -> list[np.ndarray]:
-    """One for all segments or one for each, in any unit: a variable, or a row of the signal."""
-    for name in [name for name in fields.arrays if rank(name, "times") < UNTELLING]:
-        cell = isinstance(fields.values[name], list) and len(fields.values[name]) == len(data)
-        axes = [np.asarray(axis) for axis in (fields.values[name] if cell else np.atleast_2d(fields.arrays[name]))]
-        if len(axes) in (1, len(data)) and max(axis.size for axis in axes) == data.shape[2] and is_numbers(axes[0]):
+def _possible_trial_axes(fields: Fields, shape: tuple[int, ...], shortest_first: list[int], n_names: int) -> list[int]:
+    """Return the axes that are as long as the likeliest labels, or else the shorter axes that are not the channels."""
+    standings = {}
+    for axis in shortest_first:
+        if labels := find_labels(fields, shape[axis]):
+            standings[axis] = labels[0].standing
+    if standings:
+        return [axis for axis in standings if standings[axis] == min(standings.values())]
+    if n_names in shape:
+        return [axis for axis in shortest_first[:2] if shape[axis] != n_names]
+    return []
+
+
+def _take_time_axes(fields: Fields, data: np.ndarray, epoched: bool) -> list[np.ndarray]:
+    """Return the time axis, in any unit: one for all segments, one for each, or none.
+
+    It is a variable, which is then taken out of the search, or else the first or last row of a continuous signal.
+
+    data: (segments, channels, samples).
+    """
+    for name in [name for name in fields.arrays if rank(name, "times") < UNRANKED]:
+        value = fields.values[name]
+        is_cell = isinstance(value, list) and len(value) == len(data)
+        axes = [np.asarray(axis) for axis in (value if is_cell else np.atleast_2d(fields.arrays[name]))]
+        if len(axes) in (1, len(data)) and max(axis.size for axis in axes) == data.shape[2] and is_numeric(axes[0]):
             del fields.arrays[name]
             return [axis.astype(float) for axis in axes]
-    rows = () if epoched else (data[0, 0], data[0, -1])
-    return [row.astype(float) for row in rows if is_clock(row[:20_000]) and row[1] - row[0] != 1][:1]
+    if not epoched:
+        for row in (data[0, 0], data[0, -1]):
+            if is_clock(row[:20_000]) and row[1] - row[0] != 1:
+                return [row.astype(float)]
+    return []
