@@ -1,1 +1,1 @@
-"""The `mibci train` command that `mibci inspect` proposes for a set of recordings."""
+"""Guessing the `mibci train` command for a set of recordings, which `mibci inspect` prints for the user to edit."""

@@ -1,191 +1,164 @@
-"""The `mibci train` command that `mibci inspect` ends with."""
+"""Writing the `mibci train` command that `mibci inspect` ends with: the files, the classes and the window."""
 
 import re
 import shlex
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Iterable
 from itertools import pairwise
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from mibci.core.errors import MibciError
 from mibci.data.movements import movement_of
+from mibci.data.proposal.cues import GDF_CLASSES, cues_in_training, guess_cues
+from mibci.data.proposal.summary import SHORT_PERCENTILE, FileSummary
 from mibci.data.proposal.trial_names import Layout
 from mibci.data.scalp import uncovered_hand_areas
-from mibci.io.meaning.cues import list_markers, select_markers
+from mibci.io.meaning.cues import list_markers
 from mibci.io.meaning.variables import LATER_PHASE
 from mibci.io.read import ending
-from mibci.io.recording import Marker, MarkerSource, Recording, Standing
+from mibci.io.recording import Marker
 
-_GDF_CLASSES = {"769": "left", "770": "right", "771": "feet", "772": "tongue"}
-_CLASS_WORDS = r"left|right|f[eo]{2}t|tongue|hand|fist|rest|^T[12]$"
-_NO_CLASS = r"^(783|1023|32766|none)$|blink|jaw|connect|fixation|cross|beep|^(response|sync|scanner)"
-_NO_CLASS += r"|pulse|heart|qrs|volume|button|key ?press|artifact|artefact"
-_NO_CLASS += r"|(?<![a-z])(end|stop|off|offset|done|pause|break|iti|ready|prepare)(?![a-z])"
-_SHORTEST_TRIAL_SECONDS, _FASTEST_CLASS_SECONDS = 1.5, 3.2
-_FEWEST_OF_A_CLASS = 3
+_FEWEST_OF_A_CLASS = 3  # trials, for a command to be proposed
+_WINDOW = (0.5, 3.5)  # seconds from the cue, where the trials are long enough
 
 
-class Seen(NamedTuple):
-    """What the proposal needs of a recording. longest: seconds from an epoch's cue to its end."""
+def propose(summaries: list[FileSummary], settings: list[str]) -> list[str]:
+    """Return the lines that propose a command for the first folder with cues, or that say what is missing.
 
-    path: Path
-    sfreq: float
-    markers: list[Marker]
-    sources: list[MarkerSource]
-    parts: list[str]
-    longest: float
-    electrodes: list[str]
-
-    @classmethod
-    def of(cls, path: Path, recording: Recording) -> "Seen":
-        longest = recording.n_samples / recording.sfreq
-        if recording.epoched and recording.markers:  # the shorter epochs end in NaN
-            lengths = np.isfinite(recording.source(0, recording.n_samples)).any(1).sum(1)
-            longest = (
-                np.percentile([lengths[m.segment] - m.sample for m in recording.markers], 5, method="lower")
-                / recording.sfreq
-            )
-        markers = [marker for marker in recording.markers if marker.text not in recording.parts]
-        electrodes = [name for name, kind in zip(recording.ch_names, recording.ch_types, strict=True) if kind == "eeg"]
-        return cls(path, recording.sfreq, markers, recording.marker_sources, recording.parts, longest, electrodes)
-
-
-def _moments(readings: list[tuple[Seen, list[Marker]]]) -> dict[str, np.ndarray]:
-    """When each text comes, in seconds on one line, on which files and epochs lie hours apart."""
-    moments: dict[str, list[float]] = {}
-    for number, (file, markers) in enumerate(readings):
-        for marker in markers:
-            moments.setdefault(marker.text, []).append(1e9 * number + 1e4 * marker.segment + marker.sample / file.sfreq)
-    return {text: np.sort(seconds) for text, seconds in moments.items()}
+    settings: the user's `--set` keys, which the command repeats.
+    """
+    files = _first_folder_with_cues(summaries)
+    texts, source_name = guess_cues(files)
+    cues = {file.path: cues_in_training(file, texts, source_name)[0] for file in files}
+    counts = Counter(cue.text for file_cues in cues.values() for cue in file_cues)
+    if len(texts) < 2 or min(counts[text] for text in texts) < _FEWEST_OF_A_CLASS:
+        return [_no_command_message(files)]
+    files = [file for file in files if cues[file.path]]
+    first = files[0]
+    calibration, online = _split_into_phases(files)
+    later_runs = [name for name in first.parts[1:] if re.search(LATER_PHASE, name, re.IGNORECASE)]
+    if later_runs:
+        calibration = [first]
+        split = f"data.split.marker={_quoted(later_runs[0])}"
+    elif online:
+        split = f"data.online={_as_list(file.path.name for file in online)}"
+    else:
+        split = f"data.split.trials={_count_calibration_trials(cues[first.path], texts)}"
+    keys = [f"data.root={first.path.parent}", f"data.calibration={_as_list(file.path.name for file in calibration)}"]
+    keys.append(split)
+    if source_name:
+        keys.append(f"data.markers={_quoted(source_name)}")
+    max_end = min(_shortest_trial_seconds(cues[first.path], first.sfreq), *(file.max_window_end for file in files))
+    return _command_lines(keys, texts, max_end, first.electrodes, settings)
 
 
-def _spaced_as_cues(moments: dict[str, np.ndarray]) -> list[str]:
-    """Heartbeats and a scanner's volumes come too often for the cues of one class."""
-    spacing = {text: np.median(np.diff(seconds)) if len(seconds) > 1 else np.inf for text, seconds in moments.items()}
-    slow = [text for text in moments if spacing[text] >= _FASTEST_CLASS_SECONDS and len(moments[text]) > 2]
-    least = _FASTEST_CLASS_SECONDS if len(slow) > 1 else _SHORTEST_TRIAL_SECONDS
-    return [text for text in moments if spacing[text] >= least]
+def propose_for_trials(layout: Layout, summaries: list[FileSummary], settings: list[str]) -> list[str]:
+    """Return the lines that propose a command for files that each hold one trial. `settings` is as in `propose`."""
+    files = [file for file in summaries if file.path in layout.files]
+    split = f"data.online={_as_list(layout.online)}" if layout.online else f"data.split.trials={len(files) // 2}"
+    keys = [f"data.root={layout.root}", f"data.calibration={_as_list(layout.calibration)}", split, "data.markers=path"]
+    lines = [f"Each file is one trial, and its name has the class: {', '.join(layout.classes)}."]
+    if layout.other_subjects:
+        lines.append(f"This is for one subject. The names also have {', '.join(layout.other_subjects)}.")
+    max_end = float(np.percentile([file.max_window_end for file in files], SHORT_PERCENTILE, method="lower"))
+    return lines + _command_lines(keys, layout.classes, max_end, files[0].electrodes, settings)
 
 
-def _without_answers(cues: list[str], moments: dict[str, np.ndarray]) -> list[str]:
-    """A response or an outcome follows a cue closely, where the cues of different classes are a trial apart."""
-    if len(cues) < 3:
-        return cues
-    everything = np.sort(np.concatenate([moments[text] for text in cues]))
-    before, after = np.diff(everything, prepend=-np.inf), np.diff(everything, append=np.inf)
-    places = {text: np.searchsorted(everything, moments[text]) for text in cues}
-    leading = [text for text in cues if np.mean(before[places[text]] < after[places[text]] / 2) < 0.6]
-    return leading if len(leading) > 1 else cues
+def _first_folder_with_cues(summaries: list[FileSummary]) -> list[FileSummary]:
+    """Find the first file with several kinds of marker, or else with any. Return its folder's files of its format."""
+    varied = [file for file in summaries if len({marker.text for marker in file.markers}) > 1]
+    marked = [file for file in summaries if file.markers]
+    first = (varied or marked or summaries)[0].path
+    return [file for file in summaries if file.path.parent == first.parent and ending(file.path) == ending(first)]
 
 
-def _guess_cues(moments: dict[str, np.ndarray], n_files: int) -> list[str]:
-    counts = {text: len(seconds) for text, seconds in moments.items()}
-    if len(known := [code for code in _GDF_CLASSES if code in counts]) > 1:
-        return known
-    repeated = [text for text in _spaced_as_cues(moments) if counts[text] > n_files]
-    repeated = max([text for text in repeated if not re.search(_NO_CLASS, text, re.I)], repeated[:2], key=len)
-    if len(worded := [text for text in repeated if re.search(_CLASS_WORDS, text, re.I)]) > 1:
-        repeated = worded
-    # Markers that come with every trial are more frequent than the cue of any one class, and those of blocks rarer.
-    most = max((counts[text] for text in repeated), default=0)
-    rarer = [text for text in repeated if counts[text] < 0.75 * most]
-    if len(rarer) > 1 and sum(counts[text] for text in rarer) > 0.7 * most:
-        repeated, most = rarer, max(counts[text] for text in rarer)
-    frequent = [text for text in repeated if counts[text] > most / 4]
-    return sorted(_without_answers(frequent if len(frequent) > 1 else repeated, moments))[:6]
-
-
-def _class_names(cues: list[str]) -> list[str]:
-    names = [
-        re.sub(r"\W+", "_", re.sub(r"^-", "minus", text.removeprefix("OVTK_GDF_"))).strip("_").lower() for text in cues
-    ]
-    names = [_GDF_CLASSES.get(name, f"class{name}" if name[:1].isdigit() else name) for name in names]
-    usable = len(set(names)) == len(names) and all(name.isascii() and name not in ("", "none") for name in names)
-    return names if usable else [f"class{at + 1}" for at in range(len(cues))]
-
-
-def _select(file: Seen, cues: list[str], named: str | None) -> tuple[list[Marker], list[MarkerSource]]:
-    """The cues that training will find, and their sources."""
-    sources = [
-        s if named is None else replace(s, standing=Standing.CUES) for s in file.sources if named in (None, s.name)
-    ]
-    usable = [source for source in sources if not source.problem]
-    markers, used = select_markers(usable, {text: at for at, text in enumerate(cues)}, (), file.sfreq, file.path.name)
-    return [marker for marker in markers if marker.text in cues], used
-
-
-def _find_cues(files: list[Seen]) -> tuple[list[str], str | None]:
-    """The classes' markers, and their source if it has to be named."""
-    readings: dict[str, list[tuple[Seen, list[Marker]]]] = {}
-    for file, source in sorted(((f, s) for f in files for s in f.sources), key=lambda pair: pair[1].standing):
-        if source.standing < Standing.IGNORED:
-            readings.setdefault(source.name, []).append((file, source.readings[0]))
-    guesses = [(name, _guess_cues(_moments(each), len(files))) for name, each in readings.items()]
-    guesses = [(name, cues) for name, cues in guesses if len(cues) > 1]
-    for name, cues in sorted(guesses, key=lambda guess: any(re.search(_NO_CLASS, text, re.I) for text in guess[1])):
-        try:
-            used = {source.name for file in files for source in _select(file, cues, None)[1]}
-        except MibciError:  # two sources disagree
-            return cues, name
-        return cues, None if name in used or not used else name
-    return _guess_cues(_moments([(file, file.markers) for file in files]), len(files)), None
-
-
-def _phases(files: list[Seen]) -> tuple[list[Seen], list[Seen]]:
-    """By their names where those tell, and else the first half and the second."""
+def _split_into_phases(files: list[FileSummary]) -> tuple[list[FileSummary], list[FileSummary]]:
+    """Return the calibration files and the online files: by their names where those tell, and else in two halves."""
     by_stem = {file.path.stem: file for file in files}
     for stem in by_stem:  # the competitions' A01T and A01E
         if re.search(r"\dT$", stem) and f"{stem[:-1]}E" in by_stem:
             return [by_stem[stem]], [by_stem[f"{stem[:-1]}E"]]
-    later = [file for file in files if re.search(LATER_PHASE, file.path.stem, re.I)]
+    later = [file for file in files if re.search(LATER_PHASE, file.path.stem, re.IGNORECASE)]
     if 0 < len(later) < len(files):
         return [file for file in files if file not in later], later
-    return files[: (len(files) + 1) // 2], files[(len(files) + 1) // 2 :]
+    half = (len(files) + 1) // 2
+    return files[:half], files[half:]
 
 
-def _value(text: str) -> str:
-    plain = re.fullmatch(r"[\w.*-]+", text, re.ASCII) and text.lower() not in ("null", "true", "false")
-    return text if plain else '"' + text.replace('"', '\\"') + '"'
+def _count_calibration_trials(cues: list[Marker], texts: list[str]) -> int:
+    """Return how many of one file's trials should calibrate: half, or as many as it takes to have two of each class."""
+    count = len(cues) // 2
+    for text in texts:
+        trial_numbers = [number for number, cue in enumerate(cues, 1) if cue.text == text]
+        if len(trial_numbers) > 1:
+            count = max(count, trial_numbers[1])
+    return count
 
 
-def _listed(files: list[Seen]) -> str:
-    return f"[{','.join(_value(file.path.name) for file in files)}]"
+def _shortest_trial_seconds(cues: list[Marker], sfreq: float) -> float:
+    """Return the shortest time from a cue to the next, or infinity. Cues within half a second belong to one trial."""
+    places = sorted({(cue.segment, cue.sample) for cue in cues})
+    gaps = [
+        next_sample - sample
+        for (segment, sample), (next_segment, next_sample) in pairwise(places)
+        if segment == next_segment
+    ]
+    return min((gap for gap in gaps if gap > sfreq / 2), default=np.inf) / sfreq
 
 
-def _command(words: list[str], cues: list[str], end: float, file: Seen, settings: list[str]) -> list[str]:
-    """words: those that find the files. end: of the window, at the latest."""
-    names = _class_names(cues)
-    movements = {movement_of(name) for name in names} - {None}
-    words = [
-        *words,
-        "data.classes={" + ",".join(f"{name}:{_value(cue)}" for name, cue in zip(names, cues, strict=True)) + "}",
-        f"data.window=[{0.5 if end > 1 else 0},{int(min(3.5, end) * 10) / 10:g}]",
+def _class_names(texts: list[str]) -> list[str]:
+    """Return a name for each class from its marker, or `class1`, `class2` and so on if any name would be unusable."""
+    names = []
+    for text in texts:
+        spelled_out = re.sub(r"^-", "minus", text.removeprefix("OVTK_GDF_"))
+        name = re.sub(r"\W+", "_", spelled_out).strip("_").lower()
+        names.append(GDF_CLASSES.get(name, f"class{name}" if name[:1].isdigit() else name))
+    if len(set(names)) == len(names) and all(name.isascii() and name not in ("", "none") for name in names):
+        return names
+    return [f"class{index + 1}" for index in range(len(texts))]
+
+
+def _quoted(text: str) -> str:
+    """Return the text as a value for Hydra's command line, in quotes if it needs them."""
+    is_plain = re.fullmatch(r"[\w.*-]+", text, re.ASCII) and text.lower() not in ("null", "true", "false")
+    return text if is_plain else '"' + text.replace('"', '\\"') + '"'
+
+
+def _as_list(texts: Iterable[str]) -> str:
+    """Return the texts as a list for Hydra's command line."""
+    return f"[{','.join(map(_quoted, texts))}]"
+
+
+def _command_lines(
+    file_keys: list[str], texts: list[str], max_end: float, electrodes: list[str], settings: list[str]
+) -> list[str]:
+    """Return the command, with the lines that introduce it.
+
+    file_keys: the `data.` keys that find the files and split them into phases.
+    texts: the classes' markers.
+    max_end: the latest time at which the window can end, in seconds from the cue.
+    """
+    names = _class_names(texts)
+    classes = ",".join(f"{name}:{_quoted(text)}" for name, text in zip(names, texts, strict=True))
+    start = _WINDOW[0] if max_end > 1 else 0
+    end = int(min(_WINDOW[1], max_end) * 10) / 10  # rounded down
+    keys = [
+        *file_keys,
+        f"data.classes={{{classes}}}",
+        f"data.window=[{start},{end:g}]",
         *(f"data.{setting.removeprefix('data.')}" for setting in settings),
         "model=multiview",
     ]
     lines = []
-    if len(movements) == len(names) and not uncovered_hand_areas(file.electrodes):
-        lines = ["These classes and electrodes fit the cohort that comes with mibci: you can add cohort=builtin."]
-    command = " \\\n  ".join(["mibci train data=files", *map(shlex.quote, words)])
+    movements = {movement_of(name) for name in names} - {None}
+    if len(movements) == len(names) and not uncovered_hand_areas(electrodes):
+        lines.append("These classes and electrodes fit the cohort that comes with mibci: you can add cohort=builtin.")
+    command = " \\\n  ".join(["mibci train data=files", *map(shlex.quote, keys)])
     return [*lines, "To train, edit this (the classes and the split are guesses):", command]
 
 
-def propose_for_trials(layout: Layout, seen: list[Seen], settings: list[str]) -> list[str]:
-    """For a file for each trial."""
-    own = [file for file in seen if file.path in layout.files]
-    calibration, online = (f"[{','.join(map(_value, each))}]" for each in (layout.calibration, layout.online))
-    second = f"data.online={online}" if layout.online else f"data.split.trials={len(own) // 2}"
-    words = [f"data.root={layout.root}", f"data.calibration={calibration}", second, "data.markers=path"]
-    lines = [f"Each file is one trial, and its name has the class: {', '.join(layout.classes)}."]
-    lines += [f"This is for one subject. The names also have {', '.join(layout.others)}."] * bool(layout.others)
-    end = float(np.percentile([file.longest for file in own], 5, method="lower"))
-    return lines + _command(words, layout.classes, end, own[0], settings)
-
-
-def _missing(files: list[Seen]) -> str:
+def _no_command_message(files: list[FileSummary]) -> str:
+    """Return the message for files in which no cues were found, with what the user can do."""
     counts = Counter(marker.text for file in files for marker in file.markers)
     found = f"The markers ({list_markers(counts, 8)}) are not" if counts else "There are no markers for"
     return (
@@ -193,32 +166,3 @@ def _missing(files: list[Seen]) -> str:
         "trials each. Name their column, channel or stream with --set data.markers=NAME, or a file of labels with "
         "--set data.labels=FILE. If each file is one trial, put its class into its name or its folder's."
     )
-
-
-def propose(seen: list[Seen], settings: list[str]) -> list[str]:
-    """For the files with cues in the first folder that has any; or what is missing."""
-    cued = [file for file in seen if len({marker.text for marker in file.markers}) > 1]
-    cued = cued or [file for file in seen if file.markers] or seen
-    first = cued[0].path
-    files = [file for file in seen if file.path.parent == first.parent and ending(file.path) == ending(first)]
-    cues, source = _find_cues(files)
-    found = {file.path: _select(file, cues, source)[0] for file in files}
-    counts = Counter(marker.text for markers in found.values() for marker in markers)
-    if len(cues) < 2 or min(counts[cue] for cue in cues) < _FEWEST_OF_A_CLASS:
-        return [_missing(files)]
-    files = [file for file in files if found[file.path]]
-    calibration, online = _phases(files)
-    if later := [part for part in files[0].parts[1:] if re.search(LATER_PHASE, part, re.I)]:
-        calibration, second = files[:1], f"data.split.marker={_value(later[0])}"
-    elif online:
-        second = f"data.online={_listed(online)}"
-    else:
-        marked = found[files[0].path]
-        enough = max(next(iter([at for at, m in enumerate(marked, 1) if m.text == cue][1:]), 0) for cue in cues)
-        second = f"data.split.trials={max(enough, len(marked) // 2)}"
-    samples = sorted({marker[:2] for marker in found[files[0].path]})
-    gaps = [b[1] - a[1] for a, b in pairwise(samples) if a[0] == b[0] and b[1] - a[1] > files[0].sfreq / 2]
-    end = min(min(gaps, default=np.inf) / files[0].sfreq, *(file.longest for file in files))
-    words = [f"data.root={first.parent}", f"data.calibration={_listed(calibration)}", second]
-    words += [f"data.markers={_value(source)}"] if source else []
-    return _command(words, cues, end, files[0], settings)

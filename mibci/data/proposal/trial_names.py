@@ -1,4 +1,4 @@
-"""What `mibci inspect` reads from the names of files that each hold one trial: classes, phases and subjects."""
+"""Guessing the classes, the phases and the subjects from the names of files that each hold one trial."""
 
 import re
 from collections import Counter
@@ -11,7 +11,8 @@ from mibci.data.movements import movement_of
 from mibci.io.meaning.variables import LATER_PHASE
 from mibci.io.trial_files import class_in, words
 
-_FEWEST_OF_A_CLASS = 4
+_FEWEST_OF_A_CLASS = 4  # files
+_MOST_CLASSES = 8
 _SUBJECT = re.compile(r"(?<![a-z])(sub(ject|j)?|participant|person|user|[sp])[-_ ]?\d+", re.IGNORECASE)
 _SESSION = re.compile(r"(?<![a-z])(ses(s|sion)?|day|run|block)[-_ ]?\d+", re.IGNORECASE)
 _NUMBERED_CLASS = re.compile(r"(?<![a-z])(class|label|cond(ition)?|task)[-_ ]?\d+", re.IGNORECASE)
@@ -19,9 +20,13 @@ _PHASE = re.compile(rf"{LATER_PHASE}|train|calib|offline", re.IGNORECASE)
 
 
 class Layout(NamedTuple):
-    """root: a folder, or a glob of the subjects' folders. online: empty if the names show no second phase.
+    """How a folder of files with one trial each is organised.
 
-    files: the first subject's. others: subjects that only the files' own names tell apart.
+    root: for `data.root`: the folder, or a glob of the subjects' folders.
+    classes: the word that marks each class in the files' paths.
+    calibration, online: globs or names of each phase's files. `online` is empty if the names show no second phase.
+    files: the first subject's files.
+    other_subjects: the further subjects, where they share a folder and only the files' names tell them apart.
     """
 
     root: Path
@@ -29,69 +34,117 @@ class Layout(NamedTuple):
     calibration: list[str]
     online: list[str]
     files: list[Path]
-    others: list[str]
+    other_subjects: list[str]
 
 
-def _fits(texts: Sequence[str], names: Sequence[Path]) -> bool:
+def find_layout(paths: Sequence[Path], root: Path) -> Layout | None:
+    """Return the layout of these files, or None if their paths below `root` do not divide them into classes."""
+    names = [path.relative_to(root) for path in paths]
+    classes = _find_classes(names) if len(names) >= 2 * _FEWEST_OF_A_CLASS else []
+    if not classes:
+        return None
+    names = [name for name in names if class_in(name, classes)]
+    root_pattern = root
+    folder = root
+    if _has_subject_folders(names, classes):
+        root_pattern = root / "*"
+        folder = root / min(name.parts[0] for name in names)
+    in_folder = [root / name for name in names if (root / name).is_relative_to(folder)]
+
+    subjects = [_first_match(_SUBJECT, path.stem) for path in in_folder]
+    n_subjects = len(set(subjects))
+    files = in_folder
+    subject = ""
+    other_subjects = []
+    if n_subjects > 1 and len(in_folder) >= _FEWEST_OF_A_CLASS * len(classes) * n_subjects:
+        subject = subjects[0]
+        other_subjects = sorted(set(subjects) - {subject})
+        files = [path for path, own_subject in zip(in_folder, subjects, strict=True) if own_subject == subject]
+
+    later = _later_phase(files, folder)
+    calibration = _globs([path for path in files if path not in later], in_folder, folder, subject)
+    online = _globs(later, in_folder, folder, subject) if later else []
+    return Layout(root_pattern, classes, calibration, online, files, other_subjects)
+
+
+def _first_match(pattern: re.Pattern[str], text: str) -> str:
+    """Return the first part of the text that matches the pattern, or ""."""
+    match = pattern.search(text)
+    return match[0] if match else ""
+
+
+def _find_classes(names: Sequence[Path]) -> list[str]:
+    """Return the words that divide these relative paths into classes, or an empty list.
+
+    The guesses are, in this order: movements such as `left`, numbered classes such as `class_1`, the words at one
+    position in all paths, and folders that are named by a number.
+    """
+    stems = [str(name.with_suffix("")) for name in names]
+    rows = [words(_SESSION.sub("", _SUBJECT.sub("", stem))) for stem in stems]
+    plain_words = [word for row in rows for word in row if not word.isdecimal() and not _PHASE.match(word)]
+    movements = [word for word in plain_words if len(word) > 1 and (movement_of(word) or word.casefold() == "tongue")]
+    numbered_classes = list(filter(None, (_first_match(_NUMBERED_CLASS, stem) for stem in stems)))
+    positions = reversed(range(min(map(len, rows))))
+    columns = [[row[position] for row in rows] for position in positions]
+    word_columns = [column for column in columns if set(column) <= set(plain_words)]
+    numbered_folders = [name.parent.name for name in names if name.parent.name.isdecimal()]
+    for guess in (movements, numbered_classes, *word_columns, numbered_folders):
+        texts = sorted({word.casefold(): word for word in guess}.values())
+        if _divide_into_classes(texts, names):
+            return texts
+    return []
+
+
+def _divide_into_classes(texts: Sequence[str], names: Sequence[Path]) -> bool:
+    """Return whether each text marks enough of the paths, no path is ambiguous, and most paths have a text."""
+    if not 2 <= len(texts) <= _MOST_CLASSES:
+        return False
     try:
         counts = Counter(class_in(name, texts) for name in names)
     except MibciError:
         return False
-    return 2 <= len(texts) <= 8 and min(counts[text] for text in texts) >= _FEWEST_OF_A_CLASS > 8 * counts[None] / len(
-        names
-    )
+    return min(counts[text] for text in texts) >= _FEWEST_OF_A_CLASS and counts[None] < len(names) / 2
 
 
-def find_classes(names: Sequence[Path]) -> list[str]:
-    """The words that divide these relative paths among them. Movements come first, and then any word that varies."""
-    stems = [str(name.with_suffix("")) for name in names]
-    rows = [words(_SESSION.sub("", _SUBJECT.sub("", stem))) for stem in stems]
-    spellings = [word for row in rows for word in row if not word.isdecimal() and not _PHASE.match(word)]
-    guesses = [[word for word in spellings if len(word) > 1 and (movement_of(word) or word.casefold() == "tongue")]]
-    guesses += [[found[0] for stem in stems if (found := _NUMBERED_CLASS.search(stem))]]
-    columns = [[row[at] for row in rows] for at in reversed(range(min(map(len, rows))))]
-    guesses += [column for column in columns if set(column) <= set(spellings)]
-    guesses += [[name.parent.name for name in names if name.parent.name.isdecimal()]]
-    distinct = (sorted({word.casefold(): word for word in guess}.values()) for guess in guesses)
-    return next((texts for texts in distinct if _fits(texts, names)), [])
-
-
-def _patterns(wanted: Sequence[Path], everything: Sequence[Path], root: Path, word: str) -> list[str]:
-    """A glob for just these files, from what their paths have in common; or else their list."""
-    columns = zip(*(path.relative_to(root).parts for path in wanted), strict=False)
-    *folders, _ = (column[0] if len(set(column)) == 1 else "*" for column in columns)
-    suffix = "".join(f"[{c.lower()}{c.upper()}]" if c.isalpha() else c for c in wanted[0].suffix)
-    suffix = wanted[0].suffix if len({path.suffix for path in everything}) == 1 else suffix
-    phases = sorted({found[0] for path in wanted if (found := _PHASE.search(path.stem) or _SESSION.search(path.stem))})
-    for names in (["*"], [f"*{word}*"], [f"*{p}*" for p in phases], [f"*{word}*{p}*" for p in phases]):
-        patterns = ["/".join([*folders, name.replace("**", "*") + suffix]) for name in names]
-        if {path for pattern in patterns for path in root.glob(pattern)} == set(wanted):
-            return patterns
-    return [path.relative_to(root).as_posix() for path in wanted]
-
-
-def find_layout(paths: Sequence[Path], root: Path) -> Layout | None:
-    """None unless the names below `root` have classes."""
-    names = [path.relative_to(root) for path in paths]
-    if len(names) < 2 * _FEWEST_OF_A_CLASS or not (classes := find_classes(names)):
-        return None
-    names = [name for name in names if class_in(name, classes)]
+def _has_subject_folders(names: Sequence[Path], classes: list[str]) -> bool:
+    """Return whether the relative paths lie in several folders whose names are no classes, phases or sessions."""
     tops = sorted({name.parts[0] for name in names})
-    pattern = folder = root
-    telling = any(class_in(Path(top, "_"), classes) or _PHASE.search(top) or _SESSION.search(top) for top in tops)
-    if len(tops) > 1 and all(len(name.parts) > 1 for name in names) and not telling:  # so each is a subject's
-        pattern, folder = root / "*", root / tops[0]
-    everything = [root / name for name in names if (root / name).is_relative_to(folder)]
-    people = [found[0] if (found := _SUBJECT.search(path.stem)) else "" for path in everything]
-    several = _FEWEST_OF_A_CLASS * len(classes) * len(set(people)) <= len(people) and len(set(people)) > 1
-    files = [path for path, person in zip(everything, people, strict=True) if not several or person == people[0]]
-    below = {path: str(path.relative_to(folder)) for path in files}
-    later = [path for path in files if re.search(LATER_PHASE, below[path], re.IGNORECASE)]
-    if not 0 < len(later) < len(files):
-        sessions = {path: found[0] if (found := _SESSION.search(below[path])) else "" for path in files}
-        order = list(dict.fromkeys(sessions.values()))
-        later = [path for path in files if sessions[path] in order[(len(order) + 1) // 2 :]]
-    word = people[0] if several else ""
-    calibration = _patterns([path for path in files if path not in later], everything, folder, word)
-    online = _patterns(later, everything, folder, word) if later else []
-    return Layout(pattern, classes, calibration, online, files, sorted(set(people) - {word}) if several else [])
+    if any(class_in(Path(top, "_"), classes) or _PHASE.search(top) or _SESSION.search(top) for top in tops):
+        return False
+    return len(tops) > 1 and all(len(name.parts) > 1 for name in names)
+
+
+def _later_phase(files: list[Path], folder: Path) -> list[Path]:
+    """Return the files that are named as a later phase, or else those of the second half of the sessions."""
+    names = {path: str(path.relative_to(folder)) for path in files}
+    later = [path for path in files if re.search(LATER_PHASE, names[path], re.IGNORECASE)]
+    if 0 < len(later) < len(files):
+        return later
+    sessions = {path: _first_match(_SESSION, names[path]) for path in files}
+    in_order = list(dict.fromkeys(sessions.values()))
+    later_sessions = in_order[(len(in_order) + 1) // 2 :]
+    return [path for path in files if sessions[path] in later_sessions]
+
+
+def _globs(wanted: Sequence[Path], all_files: Sequence[Path], root: Path, subject: str) -> list[str]:
+    """Return globs below `root` that match just the wanted files, or else the list of those files.
+
+    subject: the part of the files' names that names their subject, or "".
+    """
+    levels = zip(*(path.relative_to(root).parts for path in wanted), strict=False)
+    *folders, _ = (names[0] if len(set(names)) == 1 else "*" for names in levels)
+    suffix = wanted[0].suffix
+    if len({path.suffix for path in all_files}) > 1:  # such as .csv and .CSV
+        suffix = "".join(f"[{letter.lower()}{letter.upper()}]" if letter.isalpha() else letter for letter in suffix)
+    phases = sorted({_first_match(_PHASE, path.stem) or _first_match(_SESSION, path.stem) for path in wanted} - {""})
+    simplest_first = (
+        ["*"],
+        [f"*{subject}*"],
+        [f"*{phase}*" for phase in phases],
+        [f"*{subject}*{phase}*" for phase in phases],
+    )
+    for stems in simplest_first:
+        globs = ["/".join([*folders, stem.replace("**", "*") + suffix]) for stem in stems]
+        if {path for glob in globs for path in root.glob(glob)} == set(wanted):
+            return globs
+    return [path.relative_to(root).as_posix() for path in wanted]
