@@ -1,6 +1,6 @@
-"""Replaying recordings through an exported decoder, as fast as it goes."""
+"""`mibci predict`: replaying recordings through an exported decoder, as fast as possible."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -11,110 +11,169 @@ from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError
 from mibci.core.settings.data import Data
 from mibci.core.settings.declare import parse
-from mibci.data.blocks import Block
 from mibci.data.loading.cutting import TrialCutter
 from mibci.data.loading.reduce import reduce_recording
+from mibci.data.rejection import drop_large_trials, trial_amplitudes
 from mibci.data.sources.base import CALIBRATION, ONLINE
 from mibci.decoding.exported import check_rate
-from mibci.decoding.rules import Policy, decide
+from mibci.decoding.pipeline import Pipeline
+from mibci.decoding.records import DecoderMetadata, Recipe
+from mibci.decoding.rules import NONE, Policy, decide
 from mibci.io.meaning.cues import choose_cues
 from mibci.io.recording import Recording
 from mibci.io.units import settle_unit
-from mibci.layers.filters.streaming import butterworth_bank, minimum_phase_fir
+from mibci.layers.base import Features, Head, Model
+from mibci.live.chain import Step
 from mibci.live.control import Controller
 from mibci.live.guard import Expected
 
+_WRONG_UNIT_FACTOR = 100  # an amplitude that differs this much from the calibration's, up or down, is in another unit
 
-def prepare(recording: Recording, metadata: dict[str, Any], unit: str | None) -> list[int]:
-    """Check that the recording fits the decoder, and get it into volts. Returns the decoder's channels in it."""
+
+def prepare(recording: Recording, metadata: DecoderMetadata, unit: str | None) -> list[int]:
+    """Check that the recording fits the decoder, scale it to volts, and return the indices of the decoder's channels.
+
+    unit: `data.unit`, or None to go by the file's header and amplitude.
+    """
     check_rate(metadata, recording.sfreq, recording.name)
     picks = match_channels(metadata["channels"], recording.ch_names, recording.name)
     if note := settle_unit(recording, picks, unit):
         recording.notes.append(note)
-    if metadata["amplitude"] and abs((ratio := recording.amplitude / metadata["amplitude"]) + 1 / ratio) > 100:
-        raise MibciError(
-            f"The amplitude of {recording.name} is {ratio:.3g} times the calibration's, so its unit is probably wrong. "
-            "State it with --set data.unit=uV."
-        )
+    if metadata["amplitude"]:
+        ratio = recording.amplitude / metadata["amplitude"]
+        if abs(ratio + 1 / ratio) > _WRONG_UNIT_FACTOR:
+            raise MibciError(
+                f"The amplitude of {recording.name} is {ratio:.3g} times the calibration's, so its unit is probably "
+                "wrong. State it with --set data.unit=uV."
+            )
     return picks
 
 
-def cued_windows(recording: Recording, metadata: Mapping[str, Any], picks: list[int], subject: str) -> np.ndarray:
-    """The WINDOW rows that training would have scored. subject: the decoder's, for `data.hold.decoder`."""
-    seen, saved = recording.fingerprint in metadata["trained_on"], metadata.get("data", {})
-    keys = {name: metadata[name] for name in ("window", "end_markers", "rest_after", "steps")}
-    keys |= {name: saved[name] for name in ("hold", "split")[: 1 + seen] if name in saved}
-    data, preprocessing = parse(Data, {"classes": metadata["markers"], **keys}), metadata["preprocessing"]
-    cutter, sfreq = (
-        TrialCutter(data, subject, recording.notes, Expected.of(metadata).max_missing),
-        preprocessing["sfreq"],
-    )
+def cued_windows(recording: Recording, metadata: DecoderMetadata, picks: list[int], subject: str) -> np.ndarray:
+    """Return the `blocks.WINDOW` rows that training would have scored in this recording, and add notes to it.
+
+    subject: the name of the decoder's subject, by which `data.hold.decoder` is found in a run folder.
+    """
+    is_calibration = recording.fingerprint in metadata["trained_on"]
+    data = _trial_settings(metadata, is_calibration)
+    sfreq = metadata["preprocessing"]["sfreq"]
+    cutter = TrialCutter(data, subject, recording.notes, Expected.of(metadata).max_missing)
     choose_cues(recording, cutter.rules.labels, cutter.rules.other_markers)
-    signal, holes = reduce_recording(recording, picks, sfreq, preprocessing["notch"])
-    block = cutter.cut(recording, CALIBRATION if seen else ONLINE, signal, holes, sfreq)[-1]
+    signal, holes = reduce_recording(recording, picks, sfreq, metadata["preprocessing"]["notch"])
+    blocks = cutter.cut(recording, CALIBRATION if is_calibration else ONLINE, signal, holes, sfreq)
+    block = blocks[-1]  # of a split file, the online phase
     if data.split.wanted:
         recording.notes.append(f"The decoder was calibrated on the start of {recording.name}; only the rest is scored.")
-    elif seen:
+    elif is_calibration:
         recording.notes.append(f"The decoder was calibrated on {recording.name}, so a score on it is flattering.")
-    if (limit := metadata.get("reject")) and len(block.windows):
-        wild = block.windows["trial"][_swings(block, metadata, cutter.n_times(sfreq)) > limit]
-        block = block.select(~np.isin(block.windows["trial"], wild), f"above {limit * 1e6:.0f} uV peak to peak")
-    if reasons := ", ".join(f"{count} {reason}" for reason, count in block.left_out.items()):
+
+    limit = metadata.get("reject")
+    if limit and len(block.windows):
+        amplitudes = trial_amplitudes(_preprocessing_pipeline(metadata, cutter.n_times(sfreq)), [block])
+        (block,) = drop_large_trials([block], amplitudes, limit)
+    if block.left_out:
+        reasons = ", ".join(f"{count} {reason}" for reason, count in block.left_out.items())
         recording.notes.append(f"Trials left out of {recording.name}: {reasons}.")
     return block.windows
 
 
-def _swings(block: Block, metadata: Mapping[str, Any], n_times: int) -> np.ndarray:
-    """Each window's largest peak-to-peak amplitude in volts, after cleaning and the band-pass."""
-    settings = metadata["preprocessing"]
-    bands = [tuple(band) for band in (settings["band"], *settings["extra_bands"])]
-    if settings["filter"] == "fir":
-        stage: Any = minimum_phase_fir(bands[0], settings["sfreq"])
-    else:
-        stage = butterworth_bank(bands, settings["order"], settings["sfreq"])
-    swings = []
-    for segment, signal in enumerate(block.signal):
-        rows = (torch.tensor(metadata["cleaning"], dtype=torch.float64) @ signal).expand(len(bands), -1, -1)
-        stage.start(rows[:, :, :1])
-        filtered = stage.run(rows).numpy()
-        ends = block.windows["end"][block.windows["segment"] == segment]
-        swings += [np.ptp(filtered[..., end - n_times : end], axis=-1).max() for end in ends]
-    return np.array(swings)
+def _trial_settings(metadata: DecoderMetadata, is_calibration: bool) -> Data:
+    """Return the `data.` keys with which training cut its trials. A split applies only to the file that was split."""
+    keys: dict[str, object] = {
+        "classes": metadata["markers"],
+        "window": metadata["window"],
+        "end_markers": metadata["end_markers"],
+        "rest_after": metadata["rest_after"],
+        "steps": metadata["steps"],
+    }
+    saved = metadata.get("data", {})
+    if "hold" in saved:
+        keys["hold"] = saved["hold"]
+    if "split" in saved and is_calibration:
+        keys["split"] = saved["split"]
+    return parse(Data, keys)
+
+
+def _preprocessing_pipeline(metadata: DecoderMetadata, n_times: int) -> Pipeline:
+    """Return a pipeline with the decoder's reference, ICA and band-pass, and no model, to reject trials with."""
+    recipe = Recipe(
+        preprocess=metadata["preprocessing"],
+        model={},
+        adapt={},
+        channels=metadata["channels"],
+        classes=metadata["classes"],
+        n_times=n_times,
+        sfreq=metadata["sfreq"],
+        window=metadata["window"],
+        markers=metadata["markers"],
+        end_markers=metadata["end_markers"],
+        rest_after=metadata["rest_after"],
+        steps=metadata["steps"],
+        trained_on=metadata["trained_on"],
+        flat_channels=metadata["flat_channels"],
+        amplitude=metadata["amplitude"],
+    )
+    pipeline = Pipeline(recipe, Model(Features(), Head()))
+    pipeline.cleaning = torch.tensor(metadata["cleaning"], dtype=torch.float64)
+    return pipeline
 
 
 def replay_recording(
     decoder: Any,
-    metadata: Mapping[str, Any],
+    metadata: DecoderMetadata,
     recording: Recording,
     picks: list[int],
     cued: np.ndarray,
     hop: float | None,
 ) -> Iterator[dict[str, Any]]:
-    """A row at each hop (None for none) and at the end of each cued window, which has its `trial` and `label`.
+    """Feed the recording to the decoder, and yield a row of replay.csv at each hop and at each cued window's end.
 
-    Each run, or epoch, starts with `reset(True)`, so the recordings of one call are one session.
+    Each file or epoch starts the filters afresh but keeps the decoder's adaptation, so the recordings that are replayed
+    through one decoder form one session. A decoder that learns is given each trial's label after its last window.
+
+    cued: the result of `cued_windows`. Only the rows of these windows have a `label`.
+    hop: the seconds between decisions, or None for the cued windows alone.
     """
-    classes, windows = [*metadata["classes"], "none"], cued[["segment", "trial", "label", "end_sample"]].tolist()
-    last_windows = set({trial: (segment, end) for segment, trial, _, end in windows}.values())
-    epochs = recording.read(0, recording.n_samples) if recording.epoched else None
-    for segment in range(recording.n_segments):
-        due = {end: (trial, label) for at, trial, label, end in windows if at == segment}
-        pieces = (piece[0] for _, piece in recording.pieces()) if epochs is None else [epochs[segment]]
-        decoder.reset(True)
-        controller = Controller(decoder, metadata, Policy(hop or Policy.hop), picks, False, hop is not None)
+    classes = metadata["classes"]
+    windows = cued[["segment", "trial", "label", "end_sample"]].tolist()
+    last_window_of_trial = {trial: (segment, end) for segment, trial, _, end in windows}
+    trial_ends = set(last_window_of_trial.values())
+    for segment, pieces in enumerate(_segments(recording)):
+        due = {end: (trial, label) for in_segment, trial, label, end in windows if in_segment == segment}
         next_due = partial(min, due, default=None)
-        for step in (step for piece in pieces for step in controller.chain.feed(piece, next_due)):
-            assert step.reading is not None
-            trial, label = due.pop(step.sample, (segment if recording.epoched else None, None))
-            yield {
-                "run": recording.name,
-                "trial": trial,
-                "end_sample": step.sample,
-                "seconds": step.sample / recording.sfreq,
-                "label": None if label is None else classes[label],
-                "predicted": classes[decide(step.reading.probabilities)],
-                **{f"p_{name}": float(value) for name, value in zip(classes, step.reading.probabilities, strict=False)},
-                "command": controller.decide(step).command if step.at_hop else None,
-            }
-            if label is not None and metadata["learns_from_labels"] and (segment, step.sample) in last_windows:
-                decoder.update(label)
+        uncued = (segment if recording.epoched else None, None)  # the trial and the label of any other row
+        decoder.reset(True)
+        policy = Policy(hop or Policy.hop)
+        controller = Controller(decoder, metadata, policy, picks, check_unit=False, hops=hop is not None)
+        for piece in pieces:
+            for step in controller.chain.feed(piece, next_due):
+                trial, label = due.pop(step.sample, uncued)
+                yield {
+                    "run": recording.name,
+                    "trial": trial,
+                    "end_sample": step.sample,
+                    "seconds": step.sample / recording.sfreq,
+                    "label": None if label is None else classes[label],
+                    **_prediction_columns(step, classes),
+                    "command": controller.decide(step).command if step.at_hop else None,
+                }
+                if metadata["learns_from_labels"] and label is not None and (segment, step.sample) in trial_ends:
+                    decoder.update(label)
+
+
+def _segments(recording: Recording) -> list[Iterable[np.ndarray]]:
+    """Return the consecutive pieces (channels, samples) of each segment. A continuous file is read piece by piece."""
+    if recording.epoched:
+        return [[epoch] for epoch in recording.read(0, recording.n_samples)]
+    return [(piece[0] for _, piece in recording.pieces())]
+
+
+def _prediction_columns(step: Step, classes: list[str]) -> dict[str, str | float]:
+    """Return the columns `predicted`, which is `none` for a tie, and `p_CLASS` for each class."""
+    assert step.reading is not None
+    probabilities = step.reading.probabilities
+    predicted = int(decide(probabilities))
+    columns: dict[str, str | float] = {"predicted": "none" if predicted == NONE else classes[predicted]}
+    for name, probability in zip(classes, probabilities, strict=True):
+        columns[f"p_{name}"] = float(probability)
+    return columns
