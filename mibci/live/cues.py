@@ -1,48 +1,55 @@
-"""Cue markers: the running score, and the labels of supervised adaptation."""
+"""Keeping track of cued trials during `mibci run`, for the running score and for supervised adaptation."""
 
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from operator import or_
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-
-from mibci.core.errors import MibciError
-from mibci.io.contents import Stream
-from mibci.io.meaning.cues import SAME_CUE_SECONDS, select_markers
-from mibci.io.meaning.streams import placed, sent_again, stream_sources
+from mibci.decoding.records import DecoderMetadata
+from mibci.io.meaning.cues import SAME_CUE_SECONDS
 from mibci.io.recording import marker_text
 
-_HISTORY = 192  # samples around the last changes
-_TICKS = 1e6  # a second
+_MAX_SEEN = 100  # different markers that are remembered: some programs put a counter or a time into every marker
+_REMEMBERED_CUES = 9  # of the leading source, to compare other sources' cues with
+_CONFIRM_TOLERANCES = 3  # how many times SAME_CUE_SECONDS a cue waits for the leading source's same cue
 
 
 @dataclass
 class _Trial:
+    """A cued trial whose window has not ended yet. Its cue (`onset`) and that end (`due`) are sample counts."""
+
     onset: int
     due: int
     label: int
 
 
 class CueTracker:
-    """Knows at which sample count each cued trial's window ends."""
+    """Turns markers into trials, and tells at which sample count the next trial's window ends.
 
-    def __init__(self, metadata: Mapping[str, Any]) -> None:
-        self.labels = {text: at for at, name in enumerate(metadata["classes"]) for text in metadata["markers"][name]}
-        self.markers: Mapping[str, list[str]] = metadata["markers"]
+    markers: the markers that cue each class, by the class's name.
+    labels: the class index for each of those markers.
+    pending: the trials that have not been closed, in the order in which they are due.
+    scored, correct: the running score, which the `Controller` counts.
+    seen: the markers that have arrived, to show the user if none was a cue.
+    """
+
+    def __init__(self, metadata: DecoderMetadata) -> None:
+        self.markers = metadata["markers"]
+        self.labels = {text: label for label, name in enumerate(metadata["classes"]) for text in self.markers[name]}
         self.end_markers = set(metadata["end_markers"])
-        self.delay = round(metadata["window"][1] * metadata["sfreq"])
         self.pending: list[_Trial] = []
-        self.correct = self.scored = 0
+        self.scored = 0
+        self.correct = 0
         self.seen: set[str] = set()
+        self._cue_to_window_end = round(metadata["window"][1] * metadata["sfreq"])
 
     def add(self, sample: int, marker: object) -> None:
+        """Take a marker at a sample count. A cue opens a trial, and an end marker ends the running trials early."""
         text = marker_text(marker)
-        if len(self.seen) < 100:  # some programs put a counter or a time into every marker
+        if len(self.seen) < _MAX_SEEN:
             self.seen.add(text)
         if text in self.labels:
-            self.pending.append(_Trial(sample, sample + self.delay, self.labels[text]))
+            self.pending.append(_Trial(sample, sample + self._cue_to_window_end, self.labels[text]))
         elif text in self.end_markers:
             for trial in self.pending:
                 if trial.onset < sample < trial.due:
@@ -50,92 +57,70 @@ class CueTracker:
         self.pending.sort(key=lambda trial: trial.due)
 
     def next_due(self) -> int | None:
+        """Return the sample count at which the next trial's window ends, or None if no trial is open."""
         return self.pending[0].due if self.pending else None
 
     def pop(self) -> int:
+        """Close the trial that is due first, and return its class index."""
         return self.pending.pop(0).label
 
 
-class MarkerReader:
-    """Reads a live stream's markers as those of a saved one are read, again at each change, and returns the new ones.
+class _Cue(NamedTuple):
+    """A cue's sample count and class index, with the name of the stream or channel that it came from."""
 
-    stream: its description, with no samples yet.
-    """
-
-    def __init__(self, stream: Stream, tracker: CueTracker, tell: Callable[[str], None]) -> None:
-        self.stream, self.tracker, self.tell, self.disputed = stream, tracker, tell, False
-        self.again = np.empty(0, bool)
-        self.settling = 3 + round(0.002 * stream.rate)  # samples until a level's bits have all changed
-        self.since_change, self.unread = 0, False
-        self.last: tuple[float, np.ndarray] | None = None
-        self.origin: float | None = None
-        self.told: set[tuple[int, str]] = set()
-        codes = [int(text) if text.isdigit() else 0 for text in tracker.labels]
-        self.known = reduce(or_, codes, 0) if all(codes) else 0
-
-    def add(self, times: np.ndarray, values: np.ndarray) -> list[tuple[float, str]]:
-        """values: (samples, channels). Returns (stamp, marker)."""
-        if len(times):
-            self._remember(times, values)
-        if self.disputed or not self.unread or (self.stream.rate and len(times) and self.since_change < self.settling):
-            return []
-        stream, origin, self.unread = self.stream, self.origin or 0.0, False
-        ticks = np.round((stream.times - origin) * _TICKS).astype(int)
-        sources = placed(stream_sources(stream, np.flatnonzero(self.again), self.known), ticks.__getitem__)
-        try:
-            markers, _ = select_markers(sources, self.tracker.labels, self.tracker.end_markers, _TICKS, stream.name)
-        except MibciError:
-            self.disputed = True
-            self.tell(f"{' and '.join(s.name for s in sources)} disagree on the cues, so none is used. Send only one.")
-            return []
-        # A level that was there already when the stream was joined began nobody knows when.
-        joined_late = stream.rate and ticks[0] == 0 and len(ticks) > 1 and not self.again[1]
-        since = max([int(joined_late), *(tick for tick, _ in self.told)])
-        new = [marker[1:] for marker in markers if marker.sample >= since and marker[1:] not in self.told]
-        self.told = {mark for mark in (*self.told, *new) if mark[0] >= since}
-        return [(origin + tick / _TICKS, text) for tick, text in new]
-
-    def _remember(self, times: np.ndarray, values: np.ndarray) -> None:
-        """Of a level that is held, only the first samples."""
-        stream, (before, previous) = self.stream, self.last or (times[0] - 60, values[0])
-        again = np.zeros(len(times) + 1, bool)
-        again[sent_again(np.r_[before, times], stream.rate, values.dtype == object)] = True
-        changed = (values != np.vstack([previous, values[:-1]])).any(1) | again[1:]
-        order = np.arange(len(times))
-        since = order - np.maximum.accumulate(np.where(changed, order, -1 - self.since_change))
-        keep = since <= self.settling
-        self.last, self.since_change = (float(times[-1]), values[-1]), int(since[-1])
-        self.origin = float(times[0]) if self.origin is None else self.origin
-        self.unread |= bool(keep.any())
-        self.again = np.r_[self.again, again[1:][keep]][-_HISTORY:]
-        self.stream = stream._replace(
-            times=np.r_[stream.times, times[keep]][-_HISTORY:], values=np.r_[stream.values, values[keep]][-_HISTORY:]
-        )
+    sample: int
+    label: int
+    source: str
 
 
 class CueReferee:
-    """Passes on the markers of the first source that has a cue. If another disagrees with it, none counts."""
+    """Stands between several sources of markers and the tracker, so that each cue counts once.
 
-    def __init__(self, tracker: CueTracker, sfreq: float, tell: Callable[[str], None]) -> None:
-        self.tracker, self.near, self.tell = tracker, SAME_CUE_SECONDS * sfreq, tell
-        self.leader: str | None = None
-        self.disputed = False
-        self.cues: list[tuple[int, int]] = []  # the leader's last ones: sample and class
-        self.unconfirmed: list[tuple[int, int, str]] = []
+    The first source to send a cue leads, and only its cues are passed on. If another source sends a cue that the leader
+    does not send at about the same time, nobody can tell which is right, and no cue is used from then on.
+
+    warn: is given a message for the user.
+    """
+
+    def __init__(self, tracker: CueTracker, sfreq: float, warn: Callable[[str], None]) -> None:
+        self._tracker = tracker
+        self._tolerance = SAME_CUE_SECONDS * sfreq
+        self._warn = warn
+        self._leader: str | None = None
+        self._disputed = False
+        self._leader_cues: deque[_Cue] = deque(maxlen=_REMEMBERED_CUES)
+        self._unconfirmed: list[_Cue] = []  # from the other sources
 
     def add(self, source: str, sample: int, text: str) -> None:
-        if (label := self.tracker.labels.get(text)) is None:
-            self.tracker.add(sample, text)
-        elif not self.disputed and source == (self.leader or source):
-            self.leader, self.cues = source, [*self.cues[-8:], (sample, label)]
-            self.tracker.add(sample, text)
-        elif not self.disputed:
-            self.unconfirmed.append((sample, label, source))
+        """Take a marker of the named source. A marker that is no cue is passed on from any source."""
+        label = self._tracker.labels.get(text)
+        if label is None:
+            self._tracker.add(sample, text)
+            return
+        if self._disputed:
+            return
+        self._leader = self._leader or source
+        if source == self._leader:
+            self._leader_cues.append(_Cue(sample, label, source))
+            self._tracker.add(sample, text)
+        else:
+            self._unconfirmed.append(_Cue(sample, label, source))
 
     def check(self, received: int) -> None:
-        while self.unconfirmed and self.unconfirmed[0][0] + 3 * self.near < received:
-            sample, label, source = self.unconfirmed.pop(0)
-            if not any(abs(sample - at) <= self.near and label == other for at, other in self.cues):
-                self.disputed, self.unconfirmed = True, []
-                self.tracker.pending.clear()
-                self.tell(f"{self.leader} and {source} disagree on the cues, so none is used. Choose with --markers.")
+        """Compare with the leader's cues all other cues that are old enough, now that `received` samples have come."""
+        while self._unconfirmed and self._unconfirmed[0].sample + _CONFIRM_TOLERANCES * self._tolerance < received:
+            cue = self._unconfirmed.pop(0)
+            if not self._leader_agrees(cue):
+                self._disputed = True
+                self._unconfirmed.clear()
+                self._tracker.pending.clear()
+                self._warn(
+                    f"{self._leader} and {cue.source} disagree on the cues, so none is used. Choose with --markers."
+                )
+
+    def _leader_agrees(self, cue: _Cue) -> bool:
+        """Return whether the leading source has sent a cue of the same class at about the same time."""
+        return any(
+            other.label == cue.label and abs(other.sample - cue.sample) <= self._tolerance
+            for other in self._leader_cues
+        )

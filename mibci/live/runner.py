@@ -1,8 +1,8 @@
-"""The loop of `mibci run`: an amplifier's samples, and any cues beside them, through a controller."""
+"""The loop of `mibci run`, which feeds an amplifier's samples, and any cues beside them, to a controller."""
 
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,16 +10,31 @@ from mibci.core.channels import canonical, guess_type
 from mibci.io.contents import Channel, Stream
 from mibci.live.chain import Step
 from mibci.live.control import Controller, Decision
-from mibci.live.cues import CueReferee, MarkerReader
+from mibci.live.cues import CueReferee
+from mibci.live.marker_reader import MarkerReader
 from mibci.live.outputs.base import STALE_SECONDS
 from mibci.sources.arrivals import OTHER_ORIGIN_SECONDS
 from mibci.sources.base import Amplifier, Hardware, SignalLost
 
+_WARM_UP_SECONDS = 3 * OTHER_ORIGIN_SECONDS  # of signal, within which the length of a stream's chunks shows
+
+
+class _StreamMarker(NamedTuple):
+    """A marker from an LSL stream, which has yet to be placed on a sample."""
+
+    source: str  # the name of its stream
+    text: str
+    stamp: float
+    arrival: float  # on the amplifier's clock
+
 
 class LiveRunner:
-    """Iterate over `decisions()`. warn: hears of each change of state. age: of the last decision, in seconds.
+    """Runs a controller on an amplifier's signal. Iterate over `decisions()`.
 
-    markers: the stream or channel with the cues, if the user named one. cue_inlet: a `CueInlet`, or None.
+    warn: is given a message for the user at each change of state.
+    markers: the name of the stream or channel with the cues, if the user gave one.
+    cue_inlet: a `streams.CueInlet`, or None without LSL.
+    age: the seconds since the last sample of the latest decision was taken.
     """
 
     def __init__(
@@ -36,21 +51,21 @@ class LiveRunner:
         self.age = 0.0
         self._cue_inlet = cue_inlet
         self._referee = CueReferee(controller.cues, controller.sfreq, warn)
-        self._heard: list[tuple[str, float, str, float]] = []  # source, stamp, marker, arrival
-        self._stamped: list[tuple[float, str, str]] = []  # on the signal's clock
-        self._lost = self._behind = self._told_of_delay = False
-        self._lines = _trigger_lines(amplifier, markers)
-        channels = [Channel(amplifier.channels[at].name) for at in self._lines]
-        name, values = "+".join(channel.name for channel in channels), np.empty((0, len(channels)))
-        stream = Stream(name, "Markers", "", amplifier.sfreq, channels, np.empty(0), values)
-        self._triggers = MarkerReader(stream, controller.cues, warn)
-        if not (self._lines or (cue_inlet and cue_inlet.inlets)) and (
-            markers or controller.metadata["learns_from_labels"]
-        ):
+        self._new_markers: list[_StreamMarker] = []  # with their own stream's stamps
+        self._waiting_markers: list[_StreamMarker] = []  # with stamps on the signal's clock, in time order
+        self._was_lost = False
+        self._was_stale = False
+        self._warned_of_delay = False
+        self._trigger_picks = _find_trigger_channels(amplifier, markers)
+        self._triggers = MarkerReader(_describe_triggers(amplifier, self._trigger_picks), controller.cues, warn)
+
+        has_cues = self._trigger_picks or (cue_inlet and cue_inlet.inlets)
+        needs_cues = markers or controller.metadata["learns_from_labels"]
+        if needs_cues and not has_cues:
             warn(f"There is no stream {markers or 'of markers'} yet, so no trial is scored or learnt from.")
 
     def decisions(self) -> Iterator[Decision]:
-        """Ends when a lost signal stays away for longer than the amplifier waits."""
+        """Yield the decision of each hop, until a lost signal stays away for longer than the amplifier waits."""
         while True:
             try:
                 chunk = self.amplifier.pull()
@@ -59,14 +74,16 @@ class LiveRunner:
             yield from self.take(chunk)
 
     def take(self, chunk: np.ndarray) -> Iterator[Decision]:
-        """chunk: what the amplifier has just given."""
+        """Read the cues up to the end of the amplifier's newest chunk (channels, samples), and yield its decisions."""
         amplifier = self.amplifier
         arrived = time.perf_counter() - amplifier.lag
         for text in amplifier.take_news():
             self.warn(text)
-        if amplifier.lost != self._lost:
-            self._lost = amplifier.lost
-            self.warn("The signal was lost. No commands are given until it is back." if self._lost else "It is back.")
+        if amplifier.lost and not self._was_lost:
+            self.warn("The signal was lost. No commands are given until it is back.")
+        elif self._was_lost and not amplifier.lost:
+            self.warn("It is back.")
+        self._was_lost = amplifier.lost
         self._read_triggers(chunk)
         if isinstance(amplifier, Hardware):
             self._read_cue_streams(amplifier, chunk.shape[1])
@@ -74,54 +91,85 @@ class LiveRunner:
         yield from self.controller.feed(chunk, lambda step: self._is_stale(step, arrived))
 
     def _is_stale(self, step: Step, arrived: float) -> bool:
-        """Older than this source's samples usually are. A consumer, too, can stall between two decisions."""
+        """Update `age`, and return whether the step is too much older than this source's samples usually are.
+
+        This is asked at each hop and not once for a chunk, because the consumer of the decisions can stall too.
+
+        arrived: when the chunk's newest sample was due, on `time.perf_counter`.
+        """
         amplifier = self.amplifier
         self.age = step.backlog / amplifier.sfreq + amplifier.age(arrived)
         if not isinstance(amplifier, Hardware):
             return False
         arrivals = amplifier.arrivals
         stale = self.age > STALE_SECONDS + arrivals.chunk_seconds
-        self.age += max(0.0, arrivals.delay) * (not arrivals.foreign)
-        # The length of the chunks is known only after a few of them.
-        settled = step.sample + step.backlog > 3 * OTHER_ORIGIN_SECONDS * amplifier.sfreq or arrivals.chunk_seconds
-        if stale and settled and not (self._behind or step.fault):
+        usual_delay = 0.0 if arrivals.foreign else max(0.0, arrivals.delay)  # unknown for stamps on another clock
+        self.age += usual_delay
+
+        # Until the length of the chunks is known, a long chunk would be mistaken for a delay.
+        warmed_up = step.sample + step.backlog > _WARM_UP_SECONDS * amplifier.sfreq or arrivals.chunk_seconds
+        if warmed_up and stale and not self._was_stale and not step.fault:
             self.warn(f"{self.age:.1f} s behind the stream. Catching up, without commands.")
-        self._behind = stale
-        if settled and not arrivals.foreign and arrivals.delay > STALE_SECONDS and not self._told_of_delay:
-            self._told_of_delay = True
-            self.warn(f"The stream's samples arrive {arrivals.delay:.1f} s after their stamps, and commands that late.")
+        self._was_stale = stale
+        if warmed_up and usual_delay > STALE_SECONDS and not self._warned_of_delay:
+            self._warned_of_delay = True
+            self.warn(f"The stream's samples arrive {usual_delay:.1f} s after their stamps, and commands that late.")
         return stale
 
     def _read_triggers(self, chunk: np.ndarray) -> None:
-        levels, sfreq = chunk[self._lines].T, self.amplifier.sfreq
-        if self._lines and (there := np.flatnonzero(np.isfinite(levels).all(1))).size:
-            for seconds, text in self._triggers.add((self.controller.chain.received + there) / sfreq, levels[there]):
-                self._referee.add(self._triggers.stream.name, round(seconds * sfreq), text)
+        """Pass on the markers in the chunk's trigger channels."""
+        if not self._trigger_picks:
+            return
+        levels = chunk[self._trigger_picks].T
+        valid = np.flatnonzero(np.isfinite(levels).all(1))
+        if not valid.size:
+            return
+        sfreq = self.amplifier.sfreq
+        times = (self.controller.chain.received + valid) / sfreq
+        for seconds, text in self._triggers.add(times, levels[valid]):
+            self._referee.add(self._triggers.stream.name, round(seconds * sfreq), text)
 
     def _read_cue_streams(self, amplifier: Hardware, n_samples: int) -> None:
-        """A cue is placed once the signal has reached its time, when the timeline knows the samples around it."""
+        """Pass on the markers of the LSL streams, after a chunk of `n_samples`.
+
+        A marker waits until the signal has reached its time, because only then does the timeline know its sample.
+        """
         if self._cue_inlet is not None:
-            self._heard += [(source, at, text, amplifier.now()) for source, at, text in self._cue_inlet.pull()]
+            for source, stamp, text in self._cue_inlet.pull():
+                self._new_markers.append(_StreamMarker(source, text, stamp, amplifier.now()))
         if not n_samples:
             return
         timeline = amplifier.timeline
-        span = timeline.stamp_of(timeline.count - n_samples), timeline.stamp_of(timeline.count)
-        self._stamped += [
-            (amplifier.arrivals.own(at, came, span), source, text) for source, at, text, came in self._heard
-        ]
-        self._heard.clear()
-        self._stamped.sort(key=lambda cue: cue[0])
-        while self._stamped and (sample := timeline.sample_at(self._stamped[0][0])) < timeline.count:
-            _, source, text = self._stamped.pop(0)
-            self._referee.add(source, sample, text)
+        chunk_span = (timeline.stamp_of(timeline.count - n_samples), timeline.stamp_of(timeline.count))
+        for marker in self._new_markers:
+            stamp = amplifier.arrivals.own(marker.stamp, marker.arrival, chunk_span)
+            self._waiting_markers.append(marker._replace(stamp=stamp))
+        self._new_markers.clear()
+        self._waiting_markers.sort(key=lambda marker: marker.stamp)
+        while self._waiting_markers:
+            sample = timeline.sample_at(self._waiting_markers[0].stamp)
+            if sample >= timeline.count:
+                break
+            marker = self._waiting_markers.pop(0)
+            self._referee.add(marker.source, sample, marker.text)
 
 
-def _trigger_lines(amplifier: Amplifier, markers: str | None) -> list[int]:
+def _find_trigger_channels(amplifier: Amplifier, markers: str | None) -> list[int]:
+    """Return the indices of the channels that are called `markers`, or without that name, of all trigger channels."""
     channels = list(enumerate(amplifier.channels))
     if markers is not None:
-        return [at for at, channel in channels if canonical(channel.name) == canonical(markers)]
-    if getattr(amplifier, "played", False):  # mibci play sends the markers as it understood them
+        return [index for index, channel in channels if canonical(channel.name) == canonical(markers)]
+    if getattr(amplifier, "played", False):  # mibci play has read the triggers, and sends them as a marker stream
         return []
     return [
-        at for at, channel in channels if "stim" in (channel.kind, not channel.in_volts and guess_type(channel.name))
+        index
+        for index, channel in channels
+        if channel.kind == "stim" or (not channel.in_volts and guess_type(channel.name) == "stim")
     ]
+
+
+def _describe_triggers(amplifier: Amplifier, picks: list[int]) -> Stream:
+    """Describe the amplifier's trigger channels as a marker stream with no samples, for a `MarkerReader`."""
+    channels = [Channel(amplifier.channels[index].name) for index in picks]
+    name = "+".join(channel.name for channel in channels)
+    return Stream(name, "Markers", "", amplifier.sfreq, channels, np.empty(0), np.empty((0, len(channels))))

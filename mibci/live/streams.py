@@ -12,56 +12,84 @@ from mibci.io.contents import Stream
 from mibci.io.meaning.streams import OWN_SOURCE, stream_standing
 from mibci.io.recording import Standing
 from mibci.live.control import Decision
-from mibci.live.cues import CueTracker, MarkerReader
+from mibci.live.cues import CueTracker
+from mibci.live.marker_reader import MarkerReader
 from mibci.sources import lsl_streams as lsl
+
+_FORGET_SECONDS = 2.0  # after which the resolver no longer lists a stream that has ended
+_LOOK_SECONDS = 3  # between two looks for new streams
+_DESCRIPTION_SECONDS = 5  # the longest wait for a stream's full description
 
 
 class CueInlet:
-    """The streams that may hold the cues. They may start late, end early and come back."""
+    """Reads the LSL streams that may hold the cues. They may start late, end early and come back.
+
+    name: the stream that the user chose, or None to take every stream that looks like cues.
+    tell: is given messages for the user.
+    inlets: the open streams by their unique ids, each as pylsl's inlet with its reader.
+    """
 
     def __init__(self, name: str | None, tracker: CueTracker, tell: Callable[[str], None]) -> None:
-        self.name, self.tracker, self.tell = name, tracker, tell
-        self.resolver = lsl.pylsl.ContinuousResolver(forget_after=2.0)
+        self.name = name
         self.inlets: dict[str, tuple[Any, MarkerReader]] = {}
+        self._tracker = tracker
+        self._tell = tell
+        self._resolver = lsl.pylsl.ContinuousResolver(forget_after=_FORGET_SECONDS)
         self._next_look = 0.0
 
     def connect(self, found: Sequence[Any]) -> None:
-        if self.name is not None:
-            fitting = [info for info in found if info.name() == self.name and info.type().casefold() != "eeg"]
-        else:
-            ranked = [(stream_standing(i.name(), i.type(), i.source_id())[0], i) for i in found]
-            fitting = [
-                info for standing, info in ranked if standing == Standing.CUES and info.type().casefold() != "eeg"
-            ]
-            fitting = fitting or ([] if self.inlets else lsl.fitting(found, "Markers", None))
-        for found_info in (info for info in fitting if info.uid() not in self.inlets):
-            with suppress(*lsl.GONE):
-                inlet = lsl.open_inlet(found_info)
-                info = inlet.info(timeout=5)
-                channels = lsl.described_channels(info)
-                values = np.empty((0, len(channels)), object if info.channel_format() == lsl.pylsl.cf_string else float)
-                stream = Stream(info.name(), "Markers", "", info.nominal_srate(), channels, np.empty(0), values)
-                self.inlets[found_info.uid()] = inlet, MarkerReader(stream, self.tracker, self.tell)
-                self.tell(f"Taking cues from {info.name()}.")
+        """Open those of the `found` streams (pylsl's StreamInfo) that hold cues and are not open yet."""
+        for info in self._cue_streams(found):
+            if info.uid() not in self.inlets:
+                with suppress(*lsl.GONE):
+                    self._open(info)
 
     def pull(self) -> list[tuple[str, float, str]]:
-        """(stream, timestamp, marker) of all that has arrived."""
+        """Return (stream's name, stamp, text) of each marker that has arrived. Now and then, look for new streams."""
         if time.perf_counter() > self._next_look:
-            self.connect(self.resolver.results())
-            self._next_look = time.perf_counter() + 3
-        found = []
-        for key, (inlet, reader) in list(self.inlets.items()):
+            self.connect(self._resolver.results())
+            self._next_look = time.perf_counter() + _LOOK_SECONDS
+        markers = []
+        for uid, (inlet, reader) in list(self.inlets.items()):
             try:
                 for values, stamps in lsl.drain(inlet):
-                    found += [(reader.stream.name, *marker) for marker in reader.add(stamps, values)]
+                    markers += [(reader.stream.name, stamp, text) for stamp, text in reader.add(stamps, values)]
             except lsl.GONE:
-                del self.inlets[key]
-                self._next_look = time.perf_counter() + 3  # until the resolver has forgotten it
-        return found
+                del self.inlets[uid]
+                self._next_look = time.perf_counter() + _LOOK_SECONDS  # by then the resolver has forgotten the stream
+        return markers
+
+    def _cue_streams(self, found: Sequence[Any]) -> list[Any]:
+        """Return the named stream, or else the streams that look like cues, or failing those any marker stream."""
+        candidates = [info for info in found if info.type().casefold() != "eeg"]
+        if self.name is not None:
+            return [info for info in candidates if info.name() == self.name]
+        cue_streams = []
+        for info in candidates:
+            rank, _ = stream_standing(info.name(), info.type(), info.source_id())
+            if rank == Standing.CUES:
+                cue_streams.append(info)
+        if cue_streams or self.inlets:
+            return cue_streams
+        return list(lsl.fitting(found, "Markers", None))
+
+    def _open(self, found: Any) -> None:
+        """Open one stream, and give it a reader."""
+        inlet = lsl.open_inlet(found)
+        info = inlet.info(timeout=_DESCRIPTION_SECONDS)  # unlike `found`, this describes the channels
+        channels = lsl.described_channels(info)
+        holds_text = info.channel_format() == lsl.pylsl.cf_string
+        no_values = np.empty((0, len(channels)), object if holds_text else float)
+        stream = Stream(info.name(), "Markers", "", info.nominal_srate(), channels, np.empty(0), no_values)
+        self.inlets[found.uid()] = (inlet, MarkerReader(stream, self._tracker, self._tell))
+        self._tell(f"Taking cues from {info.name()}.")
 
 
 class DecisionOutlets:
-    """NAME-probabilities and NAME-commands. rate: decisions a second."""
+    """Publishes the decisions of `mibci run` as the streams NAME-probabilities and NAME-commands.
+
+    rate: the decisions in a second.
+    """
 
     def __init__(self, name: str, classes: Sequence[str], rate: float) -> None:
         source = f"{OWN_SOURCE}{uuid.uuid4().hex}"
@@ -69,7 +97,10 @@ class DecisionOutlets:
         self._commands = lsl.marker_outlet(f"{name}-commands", f"{source}-commands")
 
     def publish(self, decision: Decision, age: float) -> None:
-        """age: of the decision's last sample, in seconds."""
+        """Send a decision, stamped with the time of its last sample. A withheld decision has equal probabilities.
+
+        age: the seconds since that sample.
+        """
         stamp = lsl.pylsl.local_clock() - age
         uniform = np.full_like(decision.probabilities, 1 / len(decision.probabilities))
         self._probabilities.push_sample(uniform if decision.withheld else decision.probabilities, stamp)
@@ -78,13 +109,16 @@ class DecisionOutlets:
 
 
 class TaskMarkers:
-    """`session.markers`. Unlike mibci's other streams, this one holds cues, and a recording of it can be trained on."""
+    """Publishes a session's markers as the stream mibci-task, for `session.markers`.
+
+    Unlike mibci's other streams, this stream holds cues, so a recording of it can be trained on.
+    """
 
     def __init__(self) -> None:
         self._outlet = lsl.marker_outlet("mibci-task", f"mibci-task-{uuid.uuid4().hex}")
 
     def publish(self, markers: Sequence[str]) -> None:
-        """Stamped now. Any thread may call it."""
+        """Send the markers, stamped with the present time. Any thread may call this."""
         stamp = lsl.pylsl.local_clock()
         for text in markers:
             self._outlet.push_sample([text], stamp)

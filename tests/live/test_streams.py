@@ -11,7 +11,8 @@ from mibci.decoding.rules import Policy
 from mibci.io.contents import Channel, Stream
 from mibci.io.timeline import Batch
 from mibci.live.control import Controller
-from mibci.live.cues import CueReferee, CueTracker, MarkerReader
+from mibci.live.cues import CueReferee, CueTracker
+from mibci.live.marker_reader import MarkerReader
 from mibci.live.runner import LiveRunner
 from mibci.live.streams import CueInlet
 from mibci.sources import base
