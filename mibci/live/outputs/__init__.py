@@ -1,4 +1,4 @@
-"""Where commands go. A command is sent at once or not at all, and sending never waits."""
+"""The outputs that send commands to other programs. A command is sent at once or not at all; sending never waits."""
 
 import pkgutil
 
@@ -10,6 +10,6 @@ _OUTPUTS = {"none": "base:Output", "lsl": "lsl:LslOutput", "osc": "osc:OscOutput
 
 
 def open_output(keys: OutputKeys) -> Output:
-    """Imported by name, as each needs an extra of its own."""
+    """Open the output that `output=` chose. Only its module is imported, because each needs an extra of its own."""
     output: Output = pkgutil.resolve_name(f"{__name__}.{_OUTPUTS[keys.name]}")(keys)
     return output

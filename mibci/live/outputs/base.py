@@ -1,18 +1,26 @@
-"""What every output offers."""
+"""The interface of every output, and the heartbeat that tells a receiver whether commands can come."""
 
 import threading
 import time
 
 from mibci.core.settings.session import OutputKeys
 
-STALE_SECONDS = 0.5  # a decision older than this is history, and must not become a command
-ACTIVE, IDLE, STOPPED = "active", "idle", "stopped"
+STALE_SECONDS = 0.5  # a decision older than this must not become a command
+
+# The statuses that a receiver is sent.
+ACTIVE = "active"
+IDLE = "idle"
+STOPPED = "stopped"
+
 _BEAT_SECONDS = 0.5
-_ALLOWED_SECONDS = 1.0
+_ALLOWED_SECONDS = 1.0  # how long the status stays active after `allow(True)`
 
 
 class Output:
-    """As it is, `output=none`. problem: what the operator should know about the receiver just now."""
+    """The base class of the outputs. By itself it is `output=none`, which sends nothing.
+
+    problem: what is wrong with the receiver just now, as a sentence for the operator, or None.
+    """
 
     problem: str | None = None
 
@@ -20,30 +28,37 @@ class Output:
         self.keys = keys
 
     def send(self, command: str) -> bool:
-        """Returns False if the command was dropped."""
+        """Send a command's name, and return False if it had to be dropped."""
         return True
 
     def allow(self, allowed: bool) -> None:
-        """Say at each decision whether commands could be given now."""
+        """Tell the output whether commands could be given just now. Call this at every decision."""
 
     def close(self) -> None:
-        pass
+        """Tell the receiver that mibci has ended, and release the connection."""
 
 
-class Beating(Output):
-    """Tells its status twice a second and at each change. It falls to `idle` by itself if the decisions stop."""
+class HeartbeatOutput(Output):
+    """An output with a thread that sends the status twice a second, and at once when it changes.
+
+    The status falls to `idle` by itself if the calls to `allow` stop, so a receiver also learns of a stalled decoder.
+    """
 
     def __init__(self, keys: OutputKeys) -> None:
         super().__init__(keys)
-        self._active_until, self._closing, self._changed = 0.0, False, threading.Event()
+        self._active_until = 0.0
+        self._closing = False
+        self._changed = threading.Event()  # wakes the thread early
         self._thread = threading.Thread(target=self._keep_beating, daemon=True)
         self._thread.start()
 
     @property
     def status(self) -> str:
+        """Return ACTIVE if commands were allowed a moment ago, and otherwise IDLE."""
         return ACTIVE if time.perf_counter() < self._active_until else IDLE
 
     def beat(self, status: str) -> None:
+        """Send the status to the receiver."""
         raise NotImplementedError
 
     def allow(self, allowed: bool) -> None:
@@ -53,6 +68,7 @@ class Beating(Output):
             self._changed.set()
 
     def _keep_beating(self) -> None:
+        """Send the status again and again, until the output is closed."""
         while not self._closing:
             self.beat(self.status)
             self._changed.wait(_BEAT_SECONDS)

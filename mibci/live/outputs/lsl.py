@@ -3,11 +3,13 @@
 import uuid
 
 from mibci.core.settings.session import OutputKeys
-from mibci.live.outputs.base import Beating
+from mibci.live.outputs.base import HeartbeatOutput
 from mibci.sources import lsl_streams as lsl
 
 
-class LslOutput(Beating):
+class LslOutput(HeartbeatOutput):
+    """An output to the LSL marker streams PREFIX-commands and PREFIX-status."""
+
     def __init__(self, keys: OutputKeys) -> None:
         source = f"{lsl.OWN_SOURCE}{uuid.uuid4().hex}"  # so that no mibci takes these for cues
         self._commands = lsl.marker_outlet(f"{keys.prefix}-commands", f"{source}-commands")
@@ -20,5 +22,5 @@ class LslOutput(Beating):
 
     def beat(self, status: str) -> None:
         self._status.push_sample([status])
-        heard = self._commands.have_consumers()
-        self.problem = None if heard else f"Nothing listens to the stream {self.keys.prefix}-commands."
+        has_listener = self._commands.have_consumers()
+        self.problem = None if has_listener else f"Nothing listens to the stream {self.keys.prefix}-commands."
