@@ -1,6 +1,6 @@
-"""The chain with a rule behind it: samples in, commands out, and a score from any cues."""
+"""Turning a live signal into commands: the chain, the rule behind it, and a running score on any cued trials."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,17 +8,27 @@ import numpy as np
 
 from mibci.core.errors import MibciError, check_number
 from mibci.decoding.exported import read_out
+from mibci.decoding.records import DecoderMetadata
 from mibci.decoding.rules import NONE, Policy, Votes, decide
 from mibci.live.chain import Chain, Step
 from mibci.live.cues import CueTracker
 from mibci.live.guard import Expected, Guard
 
-FILLING, CATCHING_UP = "filling the window", "catching up"
+# The two reasons for withholding commands that are no fault of the signal.
+FILLING = "filling the window"
+CATCHING_UP = "catching up"
+_LONGEST_HOP_SECONDS = 60
 _LATEST_LABEL_SECONDS = 0.5  # a label that arrives later than this would be paired with the wrong window
 
 
 class Decision(NamedTuple):
-    """sample: how many the decoder has received. withheld: why no command can be given, if so."""
+    """The outcome of one hop.
+
+    sample: the number of samples that the decoder has received.
+    probabilities: (classes,).
+    command: the name of the class that is commanded at this hop, or None.
+    withheld: why no command can be given just now, or None if one can.
+    """
 
     sample: int
     probabilities: np.ndarray
@@ -27,12 +37,18 @@ class Decision(NamedTuple):
 
 
 class Controller:
-    """picks: the decoder's channels among those that it is fed; by default all. hops: False for a chain without."""
+    """Runs an exported decoder on a signal, and gives commands by its own self-paced rule or else by votes.
+
+    policy: the hop, and how votes become commands.
+    picks: the indices of the decoder's channels among the channels that are fed; by default all.
+    check_unit: refuse a signal whose first second has the amplitude of a wrong unit.
+    hops: False to decode only where the caller stops the chain.
+    """
 
     def __init__(
         self,
         decoder: Any,
-        metadata: Mapping[str, Any],
+        metadata: DecoderMetadata,
         policy: Policy,
         picks: Sequence[int] | None = None,
         check_unit: bool = True,
@@ -42,7 +58,7 @@ class Controller:
         self.metadata = metadata
         self.classes = metadata["classes"]
         self.sfreq = metadata["sfreq"]
-        check_number("--hop", policy.hop, 1 / self.sfreq, 60)
+        check_number("--hop", policy.hop, 1 / self.sfreq, _LONGEST_HOP_SECONDS)
         self.self_paced = "control" in metadata
         if self.self_paced and policy != Policy(policy.hop):
             raise MibciError(
@@ -52,14 +68,18 @@ class Controller:
         self.rule = Votes(self.classes, policy, metadata["window_seconds"])
         self.cues = CueTracker(metadata)
         self.chain = Chain(
-            Guard(Expected.of(metadata), check_unit),
-            partial(read_out, decoder, metadata),
-            range(len(metadata["channels"])) if picks is None else picks,
-            policy.hop * self.sfreq if hops else None,
+            guard=Guard(Expected.of(metadata), check_unit),
+            decode=partial(read_out, decoder, metadata),
+            picks=range(len(metadata["channels"])) if picks is None else picks,
+            hop=policy.hop * self.sfreq if hops else None,
         )
 
     def feed(self, chunk: np.ndarray, is_stale: Callable[[Step], bool] = lambda step: False) -> Iterator[Decision]:
-        """chunk: (channels, samples) in volts. A stale hop is caught up on, and gives no command."""
+        """Take the next samples, yield a decision at each hop, and score each cued trial that ends within them.
+
+        chunk: (channels, samples) in volts.
+        is_stale: tells whether a hop is too old to act on. Such a hop is still decoded, but gives no command.
+        """
         for step in self.chain.feed(chunk, self.cues.next_due):
             if step.at_hop:
                 yield self.decide(step, is_stale(step))
@@ -67,22 +87,28 @@ class Controller:
                 self._close_trial(step, step.sample - due)
 
     def decide(self, step: Step, stale: bool = False) -> Decision:
+        """Apply the rule to the step of one hop. Call it once for each hop, in order, because the rule has a state."""
         assert step.reading is not None
-        probabilities, withheld = (
-            step.reading.probabilities,
-            self._why_withheld(step) or (CATCHING_UP if stale else None),
-        )
+        probabilities = step.reading.probabilities
+        withheld = self._why_withheld(step)
+        if stale and not withheld:
+            withheld = CATCHING_UP
         if self.self_paced:
-            command = NONE if withheld else step.reading.command
+            label = NONE if withheld else step.reading.command
         else:
-            command = self.rule.push(probabilities, withheld is None)
-        return Decision(step.sample, probabilities, None if command == NONE else self.classes[command], withheld)
+            label = self.rule.push(probabilities, withheld is None)
+        command = None if label == NONE else self.classes[label]
+        return Decision(step.sample, probabilities, command, withheld)
 
     def _why_withheld(self, step: Step) -> str | None:
+        """Return the fault at this step, FILLING if too little signal has come yet, or else None."""
         return step.fault or (FILLING if step.sample < self.rule.ready * self.sfreq else None)
 
     def _close_trial(self, step: Step, late: int) -> None:
-        """Score first, and only then show the decoder the label."""
+        """Score the cued trial that is due, and only then give its label to a decoder that learns.
+
+        late: the samples between the end of the trial's window and this step.
+        """
         label = self.cues.pop()
         if step.reading is None or self._why_withheld(step) or late > _LATEST_LABEL_SECONDS * self.sfreq:
             return

@@ -1,26 +1,41 @@
-"""Whether the signal can be trusted just now. A wrong command is worse than none."""
+"""Judging whether a live signal can be trusted just now, because a wrong command is worse than none.
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+The guard looks for three kinds of fault: too many lost samples, a channel that is stuck at one value, and an amplitude
+far from the calibration's. A fault lasts until it has left the decoder's window and the filters have settled.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from mibci.core.errors import MibciError
 from mibci.decoding.quality import band_amplitude, typical_amplitude
+from mibci.decoding.records import DecoderMetadata
 from mibci.layers.filters.losses import LossWatch
 
 GAP = "a gap in the signal"
-_STUCK_SECONDS = 0.1  # no live electrode repeats one value for this long, unless it is flat or at the rail
-_SCALE_LIMIT = 100.0  # between any change of session and the factor of 1000 of a wrong unit
-_ARTEFACT_LIMIT = 20.0
-_CHANNEL_LIMIT = 50.0  # for one channel, and well above a blink
+_STUCK_SECONDS = 0.1  # no working electrode repeats one value for this long; a flat or saturated one does
+_MIN_STUCK_SAMPLES = 8  # the least number of repeats, for low rates
+_MEASUREMENTS_PER_SECOND = 4  # of the amplitude
+_EMG_BAND_HZ = 80  # a decoder whose band reaches above this is taken to read EMG
+_LISTED_CHANNELS = 4  # in a fault's description
+
+# Limits on the amplitude, as factors of the calibration's.
+_WRONG_UNIT_FACTOR = 100.0  # between any change from session to session and the factor of 1000 between two units
+_ARTEFACT_FACTOR = 20.0  # for the typical channel, up or down
+_NOISY_CHANNEL_FACTOR = 50.0  # for one channel, and well above a blink
 
 
 class Expected(NamedTuple):
-    """What a sound signal is like. amplitude: in volts RMS at 5-35 Hz, or None. window: a decision's, in seconds.
+    """What a valid signal is like.
 
-    flat: the channels that were so in the calibration too. bursts: they are the signal itself, as in EMG.
+    amplitude: the calibration's, in volts RMS at 5-35 Hz. With None, the amplitude is not judged.
+    window: the seconds of signal behind each decision.
+    max_missing: the share of a window's samples that may be lost.
+    flat: the channels that were flat in the calibration too, and so are not watched.
+    bursts: large bursts are the signal itself, as in EMG, and no artefact.
     """
 
     channels: Sequence[str]
@@ -32,24 +47,26 @@ class Expected(NamedTuple):
     bursts: bool = False
 
     @classmethod
-    def of(cls, metadata: Mapping[str, Any]) -> "Expected":
-        """From a decoder.json. A decoder from before `max_missing` bridges nothing."""
-        settings = metadata["preprocessing"]
+    def of(cls, metadata: DecoderMetadata) -> "Expected":
+        """Read from an exported decoder's metadata what signal it expects."""
+        preprocessing = metadata["preprocessing"]
+        upper_edge = preprocessing["band"][1] or 0
         return cls(
-            metadata["channels"],
-            metadata["sfreq"],
-            metadata["amplitude"],
-            metadata["window_seconds"],
-            settings.get("max_missing", 0.0),
-            metadata["flat_channels"],
-            (settings["band"][1] or 0) > 80,
+            channels=metadata["channels"],
+            sfreq=metadata["sfreq"],
+            amplitude=metadata["amplitude"],
+            window=metadata["window_seconds"],
+            max_missing=preprocessing.get("max_missing", 0.0),  # a decoder from before this key bridges nothing
+            flat=metadata["flat_channels"],
+            bursts=upper_edge > _EMG_BAND_HZ,
         )
 
 
 class Guard:
-    """A fault lasts until it has left the window, and the filters have settled.
+    """Watches a stream for faults. Give every sample to `judge`, in order.
 
-    check_unit: refuse a first second whose amplitude shows a wrong unit. amplitude: the last second's, in volts.
+    check_unit: raise an error if the first second's amplitude shows a wrong unit.
+    amplitude: the typical channel's over the last second, in volts RMS at 5-35 Hz; NaN until it is measured.
     """
 
     def __init__(self, expected: Expected, check_unit: bool = False) -> None:
@@ -58,57 +75,72 @@ class Guard:
         self._check_unit = check_unit
         self._channels = np.array(expected.channels)
         self._watched = ~np.isin(self._channels, expected.flat)
-        self._second = round(expected.sfreq)
-        self._stuck = max(8, round(_STUCK_SECONDS * expected.sfreq))
         self._losses = LossWatch(round(expected.window * expected.sfreq), expected.max_missing, expected.sfreq)
-        self._amplitudes = np.zeros(len(self._channels))
-        self._recent = np.empty((len(self._channels), 0))
-        self._since_measured = self._since_loss = self._wait = 0
-        self._reason: str | None = None
+        self._channel_amplitudes = np.zeros(len(self._channels))
+        self._recent = np.empty((len(self._channels), 0))  # the newest valid samples, and the second before them
+        self._fault: str | None = None  # the latest, which holds while `_wait` is above 0
+        # These count samples.
+        self._one_second = round(expected.sfreq)
+        self._stuck_length = max(_MIN_STUCK_SAMPLES, round(_STUCK_SECONDS * expected.sfreq))
+        self._since_measured = 0
+        self._since_loss = 0
+        self._wait = 0
 
     def judge(self, samples: np.ndarray) -> str | None:
-        """samples: the next (channels, n) in volts. Returns why the window that ends with them is of no use."""
+        """Return why the window that ends with these samples cannot be trusted, or None if it can.
+
+        samples: the next (channels, n) in volts, with NaN where they were lost.
+        """
         self._wait -= samples.shape[1]
-        known = np.isfinite(samples)
-        there = known.all(0)
-        if there.all():
-            self._since_loss += len(there)
+        finite = np.isfinite(samples)
+        valid = finite.all(0)
+        if valid.all():
+            self._since_loss += len(valid)
         else:
-            wait = self._losses.take(torch.from_numpy(~there), self._since_loss)
-            self._since_loss = 0
-            if wait > max(0, self._wait):
-                broken = ~known.all(1)
-                self._note(GAP if broken.all() else f"NaN in {self._names(broken)}", wait)
-        if there.any():
-            if stuck := self._find_stuck(samples[:, there]):
-                self._note(stuck, self._losses.recovery)
-            elif loud := self._check_amplitude():  # often the effect of another fault, whose name then stays
-                self._note(self._reason if self._wait > 0 else loud, self._losses.recovery)
-        return self._reason if self._wait > 0 else None
+            self._judge_losses(finite, valid)
+        if valid.any():
+            self._judge_values(samples[:, valid])
+        return self._fault if self._wait > 0 else None
 
-    def _note(self, reason: str | None, wait: int) -> None:
-        self._reason = reason
-        self._wait = wait
+    def _judge_losses(self, finite: np.ndarray, valid: np.ndarray) -> None:
+        """Start a fault if too many samples are lost. finite: (channels, n). valid: (n,), finite in all channels."""
+        wait = self._losses.take(torch.from_numpy(~valid), self._since_loss)
+        self._since_loss = 0
+        if wait > max(0, self._wait):
+            broken = ~finite.all(1)
+            self._fault = GAP if broken.all() else f"NaN in {self._names(broken)}"
+            self._wait = wait
 
-    def _find_stuck(self, samples: np.ndarray) -> str | None:
-        self._recent = np.concatenate([self._recent[:, -self._second :], samples], 1)
+    def _judge_values(self, samples: np.ndarray) -> None:
+        """Start or prolong a fault if these valid samples are stuck, or much too large or small."""
+        self._recent = np.concatenate([self._recent[:, -self._one_second :], samples], 1)
         self._since_measured += samples.shape[1]
-        tail = self._recent[:, -(samples.shape[1] + self._stuck) :]
-        if tail.shape[1] <= self._stuck:
+        if fault := self._find_stuck(samples.shape[1]):
+            self._fault = fault
+            self._wait = self._losses.recovery
+        elif fault := self._check_amplitude():
+            if self._wait <= 0:  # an odd amplitude is often the effect of a running fault, whose name then stays
+                self._fault = fault
+            self._wait = self._losses.recovery
+
+    def _find_stuck(self, n_new: int) -> str | None:
+        """Return the fault if a channel has kept one value for too long, up to any of the last `n_new` samples."""
+        length = self._stuck_length
+        tail = self._recent[:, -(n_new + length) :]
+        if tail.shape[1] <= length:
             return None
-        changes = np.cumsum(np.c_[np.zeros(len(tail)), tail[:, 1:] != tail[:, :-1]], 1)
-        stuck = (changes[:, self._stuck :] == changes[:, : -self._stuck]).any(1) & self._watched
+        n_changes = np.cumsum(np.c_[np.zeros(len(tail)), tail[:, 1:] != tail[:, :-1]], 1)  # up to each sample
+        stuck = (n_changes[:, length:] == n_changes[:, :-length]).any(1) & self._watched
         return f"flat or saturated signal in {self._names(stuck)}" if stuck.any() else None
 
     def _check_amplitude(self) -> str | None:
-        if self._recent.shape[1] >= self._second and self._since_measured >= self._second / 4:
-            self._since_measured = 0
-            self._amplitudes = band_amplitude(self._recent[None, :, -self._second :], self.expected.sfreq)
-            self.amplitude = typical_amplitude(self._amplitudes)
-        if (usual := self.expected.amplitude) is None or np.isnan(self.amplitude):
+        """Return the fault if the last second's amplitude is far from the calibration's."""
+        self._measure_if_due()
+        usual = self.expected.amplitude
+        if usual is None or np.isnan(self.amplitude):
             return None
         ratio = self.amplitude / usual
-        if self._check_unit and not 1 / _SCALE_LIMIT < ratio < _SCALE_LIMIT:
+        if self._check_unit and not 1 / _WRONG_UNIT_FACTOR < ratio < _WRONG_UNIT_FACTOR:
             raise MibciError(
                 f"The stream's amplitude is {self.amplitude * 1e6:.3g} uV, {ratio:.3g} times the calibration's "
                 f"{usual * 1e6:.3g} uV. Its unit is probably wrong: state it with --unit."
@@ -116,11 +148,22 @@ class Guard:
         self._check_unit = False
         if self.expected.bursts:
             return None
-        if not 1 / _ARTEFACT_LIMIT < ratio < _ARTEFACT_LIMIT:
+        if not 1 / _ARTEFACT_FACTOR < ratio < _ARTEFACT_FACTOR:
             return "amplitude far from the calibration's"
-        wild = self._watched & (self._amplitudes > _CHANNEL_LIMIT * usual)
-        return f"noise in {self._names(wild)}" if wild.any() else None
+        noisy = self._watched & (self._channel_amplitudes > _NOISY_CHANNEL_FACTOR * usual)
+        return f"noise in {self._names(noisy)}" if noisy.any() else None
+
+    def _measure_if_due(self) -> None:
+        """Measure the last second's amplitudes, unless that has just been done or no whole second has come yet."""
+        has_second = self._recent.shape[1] >= self._one_second
+        if has_second and self._since_measured >= self._one_second / _MEASUREMENTS_PER_SECOND:
+            self._since_measured = 0
+            self._channel_amplitudes = band_amplitude(self._recent[None, :, -self._one_second :], self.expected.sfreq)
+            self.amplitude = typical_amplitude(self._channel_amplitudes)
 
     def _names(self, mask: np.ndarray) -> str:
+        """List the first few channels of a mask by name."""
         names = self._channels[mask].tolist()
-        return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+        listed = ", ".join(names[:_LISTED_CHANNELS])
+        n_more = len(names) - _LISTED_CHANNELS
+        return f"{listed} and {n_more} more" if n_more > 0 else listed
