@@ -1,1 +1,1 @@
-"""Many runs through the sweepers and launchers of Hydra."""
+"""Sweeps: many runs from one command, through Hydra's sweepers and launchers."""

@@ -1,4 +1,7 @@
-"""All that sweeps use of Hydra and its Optuna plugin beyond their public names. pyproject.toml bounds both."""
+"""The private names of Hydra and its Optuna plugin that sweeps depend on, kept in one place.
+
+pyproject.toml bounds the versions of both.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,14 +10,14 @@ from hydra.core.utils import JobReturn
 
 
 def job_error(result: JobReturn) -> BaseException:
-    """Of a failed job. The public `return_value` would print it and raise it."""
+    """Return the exception of a failed job. The public `return_value` would print it and raise it."""
     error: BaseException = result._return_value
     return error
 
 
 def search_space(overrides: Sequence[str]) -> list[Any]:
-    """Optuna's distribution for each key that the overrides sweep and do not fix."""
+    """Return Optuna's distribution for each key that the overrides sweep and do not fix."""
     from hydra_plugins.hydra_optuna_sweeper._impl import create_params_from_overrides
 
-    space, given = create_params_from_overrides(list(overrides))
-    return [distribution for name, distribution in space.items() if name not in given]
+    space, fixed = create_params_from_overrides(list(overrides))
+    return [distribution for name, distribution in space.items() if name not in fixed]

@@ -1,4 +1,8 @@
-"""Many runs through Hydra's sweepers and launchers."""
+"""Running a sweep through Hydra, and ranking the settings of a search.
+
+`run_sweep` starts Hydra's multirun, whose launcher calls `job` once for each setting. Job n writes an ordinary run into
+the folder `n` of the sweep's folder.
+"""
 
 import logging
 import os
@@ -8,6 +12,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -16,7 +21,7 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mibci.config.compose import (
@@ -34,6 +39,7 @@ from mibci.config.compose import (
     to_settings,
 )
 from mibci.core.errors import MibciError
+from mibci.core.renamed import current_name
 from mibci.core.settings.run import Settings
 from mibci.core.stopping import resumable
 from mibci.core.storage import natural_key, write_csv, write_text
@@ -42,15 +48,27 @@ from mibci.runs.folder import ERROR_FILE, Run, choose_folder, read_run
 from mibci.sweeps.hydra_private import search_space
 from mibci.sweeps.launchers import guarded_launchers
 
+_EACH_SUBJECT = "data.subjects=each"
+# The overrides that decide which subjects there are.
+_CHOOSES_SUBJECTS = r"(data|experiment|data\.(root|name|arguments)|simulator\.subjects)="
+_SWEEP_KEYS = ("output_dir=", "resume=", "report=")  # these apply to the whole sweep, and not to its jobs
+_LAUNCH_FILES = {"multirun.yaml", ".submitit"}  # what Hydra writes before any job has run
+
 
 def search_score(run: Run) -> float:
-    """Mean calibration accuracy. A failed subject counts as 0, or a setting could win by losing the hard ones."""
+    """Return the run's mean cross-validated accuracy on the calibration, which a search maximises.
+
+    A failed subject counts as 0. Otherwise a setting could win by failing on the hard subjects.
+    """
     scores = run.scores("calibCV")
     return sum(scores.values()) / max(1, len(scores) + len(run.failures))
 
 
 def job(composed: DictConfig) -> float:
-    """What a launcher runs, perhaps on another computer. A failure is written down, and the sweep goes on."""
+    """Run one setting, and return its `search_score`. A launcher calls this, perhaps on another computer.
+
+    A setting that fails writes its error into its folder and scores 0, so that the sweep goes on.
+    """
     from mibci.runs.run import run_job
 
     hydra_config = HydraConfig.get()
@@ -61,59 +79,68 @@ def job(composed: DictConfig) -> float:
         if not hydra_config.launcher._target_.endswith("BasicLauncher"):  # the launcher has filled the cores
             settings = replace(settings, workers=1)
         prefix = f"job {hydra_config.job.num}, {settings.model['name']}"
-        run = run_job(
-            settings, folder, lambda done, total, name: print(f"{prefix}: [{done + 1}/{total}] {name}", file=sys.stderr)
-        )
+        run = run_job(settings, folder, partial(_print_progress, prefix))
     except MibciError as error:
         write_text(folder / ERROR_FILE, str(error))
         return 0.0
     return search_score(run)
 
 
+def _print_progress(prefix: str, done: int, total: int, subject: str) -> None:
+    """Print which subject a job has come to."""
+    print(f"{prefix}: [{done + 1}/{total}] {subject}", file=sys.stderr)
+
+
 def _with_each_subject(overrides: list[str], config_dir: Path | None) -> list[str]:
-    """`data.subjects=each` makes a job of each subject, so that a launcher can spread them."""
-    if "data.subjects=each" not in overrides:
+    """Replace `data.subjects=each` by a sweep over all subjects' names, so that a launcher can spread the subjects."""
+    if _EACH_SUBJECT not in overrides:
         return overrides
     from mibci.data.sources.base import open_source
 
     if any(re.match(r"sweep=|search=true", override) for override in overrides):
         raise MibciError("A search scores each setting on all subjects, so it cannot take data.subjects=each.")
-    others = [override for override in overrides if override != "data.subjects=each"]
-    data = [
-        override
-        for override in others
-        if re.match(r"(data|experiment|data\.(root|name|arguments)|simulator\.subjects)=", override)
-    ]
-    settings = load_settings([*data, "data.subjects=null"], config_dir)
+    others = [override for override in overrides if override != _EACH_SUBJECT]
+    about_data = [override for override in others if re.match(_CHOOSES_SUBJECTS, override)]
+    settings = load_settings([*about_data, "data.subjects=null"], config_dir)
     names = open_source(settings.data, settings.simulator).subjects()
-    return [*others, "data.subjects=" + ",".join("'" + name.replace("'", "\\'") + "'" for name in names)]
+    escaped = [name.replace("'", "\\'") for name in names]
+    return [*others, "data.subjects=" + ",".join(f"'{name}'" for name in escaped)]
 
 
-def _fit_search(overrides: Sequence[str], folder: Path, config_dir: Path | None) -> list[str]:
-    """The override that keeps a search from running more settings than its space holds."""
-    if not any(word.startswith("sweep=") for word in overrides):
+def _prepare_search(overrides: Sequence[str], folder: Path, config_dir: Path | None) -> list[str]:
+    """Tell the sampler of a `sweep=` search its folder, and return the further overrides that the search needs.
+
+    They limit the trials to the size of the space, and give the sampler's class its current path, because a user's own
+    sweep file may name the path that an earlier release had.
+    """
+    if not any(override.startswith("sweep=") for override in overrides):
         return []
-    words = [as_hydra_override(word) for word in overrides]
-    fixed = [word for word in overrides if not _is_sweep(as_hydra_override(word))]
+    fixed = [override for override in overrides if not _is_sweep(as_hydra_override(override))]
     sweeper = compose_config(fixed, config_dir, with_hydra=True).hydra.sweeper
-    if "n_trials" not in sweeper:
+    if "n_trials" not in sweeper:  # not Optuna's sweeper
         return []
     from mibci.sweeps.sampler import FreshTPE, space_size
 
     FreshTPE.folder = folder
-    size = space_size(search_space([*(f"{k}={v}" for k, v in (sweeper.params or {}).items()), *words]))
-    return [f"hydra.sweeper.n_trials={min(size, sweeper.n_trials)}"]
+    from_file = [f"{key}={values}" for key, values in (sweeper.params or {}).items()]
+    size = space_size(search_space([*from_file, *map(as_hydra_override, overrides)]))
+    further = [f"hydra.sweeper.n_trials={min(size, sweeper.n_trials)}"]
+    sampler = OmegaConf.select(sweeper, "sampler._target_")
+    if sampler is not None and current_name(sampler) != sampler:
+        further.append(f"hydra.sweeper.sampler._target_={current_name(sampler)}")
+    return further
 
 
 def _is_sweep(override: str) -> bool:
+    """Return whether an override in Hydra's syntax gives its key several values."""
     return bool(OverridesParser.create().parse_override(override).is_sweep_override())
 
 
 def _launch(overrides: Sequence[str], folder: Path, config_dir: Path | None) -> None:
-    """Job n writes a run into `folder/n`. Running the same command again repeats no finished subject."""
-    words = [as_hydra_override(word) for word in _with_each_subject(list(overrides), config_dir)]
-    words += [as_hydra_override(f"hydra.sweep.dir={folder}"), *search_path(config_dir)]
-    disabled = logging.root.manager.disable
+    """Run all jobs through Hydra's multirun. If the sweep is resumed, no finished subject is run again."""
+    arguments = [as_hydra_override(override) for override in _with_each_subject(list(overrides), config_dir)]
+    arguments += [as_hydra_override(f"hydra.sweep.dir={folder}"), *search_path(config_dir)]
+    previous_level = logging.root.manager.disable
     logging.disable(logging.INFO)  # Optuna and the launchers narrate every job
     try:
         # Hydra reads its arguments from sys.argv, and without this variable prints its errors and exits.
@@ -125,41 +152,58 @@ def _launch(overrides: Sequence[str], folder: Path, config_dir: Path | None) -> 
             guarded_launchers(folder),
         ):
             warnings.filterwarnings("ignore", module="hydra|optuna|sqlalchemy|cliff|alembic")
-            sys.argv += [*words, *_fit_search(overrides, folder, config_dir)]
+            sys.argv += [*arguments, *_prepare_search(overrides, folder, config_dir)]
             hydra.main(str(conf_folder()), "config", version_base="1.3")(job)()
     except (HydraException, OmegaConfBaseException) as error:
         raise explain(error) from error
     except ValueError as error:
-        if "No trials are completed" not in str(error):  # how Optuna says that every job was lost
+        if "No trials are completed" not in str(error):  # Optuna has no type of error for "every job was lost"
             raise
     finally:
-        logging.disable(disabled)
+        logging.disable(previous_level)
 
 
 def run_sweep(overrides: Sequence[str], config_dir: Path | None) -> tuple[Path, list[Run], bool]:
-    """The sweep's folder, its jobs that have a result, and whether a report is wanted."""
-    own = [word for word in overrides if word.startswith(("output_dir=", "resume=", "report="))]
-    settings = load_settings(["model=csp", *own])
+    """Run a job for each setting that the overrides give.
+
+    Returns the sweep's folder, the runs of the jobs that did not fail, and whether a report is wanted. If every job
+    fails, the first job's error is raised.
+
+    config_dir: a folder with the user's own configuration files.
+    """
+    for_sweep = [override for override in overrides if override.startswith(_SWEEP_KEYS)]
+    for_jobs = [override for override in overrides if override not in for_sweep]
+    settings = load_settings(["model=csp", *for_sweep])  # any model will do: only the sweep's own keys are read
     folder = choose_folder(settings.output_dir, settings.resume, "sweep")
     try:
         with resumable(folder):
-            _launch([word for word in overrides if word not in own], folder, config_dir)
+            _launch(for_jobs, folder, config_dir)
     except MibciError:
-        if folder.is_dir() and {path.name for path in folder.iterdir()} <= {"multirun.yaml", ".submitit"}:
+        if folder.is_dir() and {path.name for path in folder.iterdir()} <= _LAUNCH_FILES:
             shutil.rmtree(folder)
         raise
-    jobs = sorted((path for path in folder.iterdir() if path.name.isdigit()), key=natural_key)
-    if not (runs := [read_run(job) for job in jobs if not (job / ERROR_FILE).exists()]):
-        raise MibciError((jobs[0] / ERROR_FILE).read_text(encoding="utf-8"))
+    job_folders = sorted((path for path in folder.iterdir() if path.name.isdigit()), key=natural_key)
+    runs = [read_run(path) for path in job_folders if not (path / ERROR_FILE).exists()]
+    if not runs:
+        raise MibciError((job_folders[0] / ERROR_FILE).read_text(encoding="utf-8"))
     return folder, runs, settings.report
 
 
 def rank_search(runs: list[Run], folder: Path, report: bool) -> tuple[list[dict[str, Any]], Settings, Path]:
-    """The rows of search.csv, best first by the calibration alone, and the settings and folder of the winner's run."""
-    ranked, keys = sorted(runs, key=search_score, reverse=True), differing_keys([run.config for run in runs])
-    rows = [
-        {"job": r.folder.name, **{key: flatten(r.config).get(key) for key in keys}, "calibCV": search_score(r)}
-        for r in ranked
-    ]
+    """Rank a search's runs by `search_score`, and write search.csv into the sweep's folder.
+
+    Returns that table's rows, the best first, and the settings and the folder for the full run of the best setting.
+    A row has `job`, each key in which the runs differ, and `calibCV`.
+
+    report: whether that full run is to write a report.
+    """
+    ranked = sorted(runs, key=search_score, reverse=True)
+    keys = differing_keys([run.config for run in runs])
+    rows = []
+    for run in ranked:
+        config = flatten(run.config)
+        values = {key: config.get(key) for key in keys}
+        rows.append({"job": run.folder.name, **values, "calibCV": search_score(run)})
     write_csv(folder / "search.csv", list(rows[0]), rows)
-    return rows, from_config({**essentials(ranked[0].config), "search": False, "report": report}), folder / WINNER
+    winner = from_config({**essentials(ranked[0].config), "search": False, "report": report})
+    return rows, winner, folder / WINNER

@@ -129,6 +129,24 @@ def test_a_small_space_is_searched_whole_and_no_setting_twice(study, tmp_path):
     assert sorted(pd.read_csv(tmp_path / "out/search.csv")["model.n_filters"]) == [1, 2, 3, 4, 5, 6]
 
 
+def test_an_own_sweep_file_may_name_the_sampler_by_its_released_path(study, tmp_path):
+    own = tmp_path / "my_conf" / "sweep" / "mine.yaml"
+    own.parent.mkdir(parents=True)
+    own.write_text(
+        "# @package _global_\n"
+        "defaults: [{override /hydra/sweeper: optuna}]\n"
+        "search: true\n"
+        "hydra:\n"
+        "  sweeper:\n"
+        "    direction: maximize\n"
+        "    sampler: {_target_: mibci.runs.sampler.FreshTPE, seed: 0}\n"
+        "    params: {model.n_filters: 'range(1, 3)'}\n"
+    )
+    words = ["--config-dir", "my_conf", "model=csp", "sweep=mine", "report=false", "output_dir=out"]
+    assert main(["train", *words, *on_files(study)]) == 0
+    assert sorted(pd.read_csv(tmp_path / "out/search.csv")["model.n_filters"]) == [1, 2, 3]
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_the_sampler_exhausts_a_space_of_several_keys():
     import optuna
