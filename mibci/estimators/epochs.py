@@ -20,23 +20,43 @@ from mibci.training.device import choose_device
 from mibci.training.predict import predict
 
 
-def _block(x: Tensor, labels: np.ndarray, sfreq: float, preprocess: Preprocess) -> Block:
+def _as_block(x: Tensor, labels: np.ndarray, sfreq: float, preprocess: Preprocess) -> Block:
+    """Resample epochs (trials, channels, samples) to the working rate, as a block with one window for each epoch."""
     recording = from_array("epochs", x.numpy(), sfreq, None)
     signal, _ = reduce_recording(recording, range(x.shape[1]), preprocess.sfreq or sfreq, preprocess.notch)
-    windows = [(at, at, label, 0, x.shape[2], signal.shape[2]) for at, label in enumerate(labels)]
-    return Block("epochs", CALIBRATION, sfreq, signal, np.array(windows, dtype=WINDOW), epoched=True)
+    windows = np.zeros(len(labels), dtype=WINDOW)
+    windows["segment"] = np.arange(len(labels))
+    windows["trial"] = np.arange(len(labels))
+    windows["label"] = labels
+    windows["end_sample"] = x.shape[2]
+    windows["end"] = signal.shape[2]
+    return Block("epochs", CALIBRATION, sfreq, signal, windows, epoched=True)
 
 
 def fit_epochs(
     settings: Settings, x: Tensor, labels: np.ndarray, classes: list[str], ch_names: list[str], sfreq: float
 ) -> Pipeline:
-    """x: (trials, channels, samples) at `sfreq`. labels: (trials,), indices into `classes`."""
+    """Fit the pipeline that `settings` describe on epochs, as if they were a calibration.
+
+    x: (trials, channels, samples), unfiltered, at the rate `sfreq`.
+    labels: (trials,), indices into `classes`.
+    """
     if settings.adapt.supervised is not None:
         raise MibciError("Supervised adaptation needs each test label after its trial, which predict() is not given.")
     settings.preprocess.check_rate(sfreq)
-    block, rate = _block(x, labels, sfreq, settings.preprocess), settings.preprocess.sfreq or sfreq
-    subject = Subject("epochs", ch_names, classes, rate, block.signal.shape[2], 0.0, [block], [], [])
-    with torch.random.fork_rng(devices=[]):
+    block = _as_block(x, labels, sfreq, settings.preprocess)
+    subject = Subject(
+        name="epochs",
+        ch_names=ch_names,
+        classes=classes,
+        sfreq=settings.preprocess.sfreq or sfreq,
+        n_times=block.signal.shape[2],
+        amplitude=0.0,  # only an exported decoder uses it
+        calibration=[block],
+        online=[],
+        notes=[],
+    )
+    with torch.random.fork_rng(devices=[]):  # so that the seed leaves the caller's random numbers alone
         check_settings(settings)
         torch.manual_seed(settings.seed)
         pipeline = Pipeline(make_recipe(settings, subject))
@@ -54,5 +74,7 @@ def fit_epochs(
 
 
 def predict_epochs(pipeline: Pipeline, x: Tensor) -> np.ndarray:
-    block = _block(x, np.zeros(len(x), dtype=int), pipeline.recipe["sfreq"], pipeline.preprocess)
+    """Return the probabilities (trials, classes) of epochs (trials, channels, samples) at the rate of the fit."""
+    no_labels = np.zeros(len(x), dtype=int)
+    block = _as_block(x, no_labels, pipeline.recipe["sfreq"], pipeline.preprocess)
     return predict(pipeline, [block])
