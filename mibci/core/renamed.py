@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from mibci.core.settings.declare import Section
+
 # Released path -> current path, of a class or of a whole module. A class's own entry wins over its module's.
 _MOVED = {
     "mibci.layers.adaptive.Blend": "mibci.layers.heads.blend.Blend",
@@ -47,7 +49,7 @@ def current_name(name: str) -> str:
     return _MOVED.get(module, module) + separator_and_class
 
 
-def with_current_names(node: Mapping[str, Any]) -> dict[str, Any]:
+def with_current_names(node: Section) -> dict[str, Any]:
     """Return a copy of a configuration in which every `_target_` and `source` names its class's current path."""
     renamed = dict(node)
     for key, value in node.items():

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
-from mibci.core.settings.declare import Name, Names, key
+from mibci.core.settings.declare import Name, Names, Section, key
 
 
 @dataclass(frozen=True)
@@ -98,10 +98,8 @@ class _Recordings:
     name: str | None = key(
         None, "For data=moabb: a class in moabb.datasets. For data=session: the task, if there are several."
     )
-    arguments: Mapping[str, Any] | None = key(None, "For data=moabb: that class's arguments.")
-    preset: Mapping[str, Any] = key(
-        {}, "Set by data=: a named data set's own values, which fill in the keys that are null."
-    )
+    arguments: Section | None = key(None, "For data=moabb: that class's arguments.")
+    preset: Section = key({}, "Set by data=: a named data set's own values, which fill in the keys that are null.")
     classes: Mapping[str, Any] | None = key(None, "Each class with its markers, as in {left:769,right:770}.")
     movements: Mapping[str, Literal["left", "right", "hands", "feet", "rest"]] | None = key(
         None,

@@ -14,6 +14,7 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
 from mibci.core.errors import MibciError
 
+Section = Mapping[str, Any]  # a part of the configuration as plain values, whose keys are checked by whatever reads it
 SectionT = TypeVar("SectionT")
 Name = str | int | float  # a marker, a subject or a channel may well be called by a number
 Names = Name | tuple[Name, ...]
@@ -46,7 +47,7 @@ def as_tuple(names: Names | None) -> tuple[Name, ...]:
     return names if isinstance(names, tuple) else (names,)
 
 
-def parse(kind: type[SectionT], values: Mapping[str, Any], prefix: str = "") -> SectionT:
+def parse(kind: type[SectionT], values: Section, prefix: str = "") -> SectionT:
     """Check plain values against the dataclass `kind`, and build it from them.
 
     Lists become tuples, and keys that are left out take their defaults.

@@ -1,11 +1,10 @@
 """The `preprocess.` and `adapt.` keys."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 from mibci.core.errors import MibciError
-from mibci.core.settings.declare import Name, key
+from mibci.core.settings.declare import Name, Section, key
 
 Band = tuple[float | None, float | None]  # the edges in Hz, with None for an open end
 _HIGHEST_EDGE = 0.49  # where `fit_to_rate` puts an upper edge, as a share of the rate: just below Nyquist
@@ -93,9 +92,9 @@ class Adapt:
     """The `adapt.` keys, which adapt= sets: how the decoder changes during an online session."""
 
     name: str = key("none", "The adaptation's name in the tables of results.")
-    recenter: Mapping[str, Any] | None = key(
+    recenter: Section | None = key(
         None, "The settings of re-centring, which follows the signal's mean covariance and needs no labels."
     )
-    supervised: Mapping[str, Any] | None = key(
+    supervised: Section | None = key(
         None, "The settings for refitting the model's classifier (its head) after each cued trial."
     )

@@ -1,14 +1,14 @@
 """All the keys of `mibci train`."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.control import Control
 from mibci.core.settings.data import Data, Simulation
-from mibci.core.settings.declare import declared_keys, key, unknown_key
+from mibci.core.settings.declare import Section, declared_keys, key, unknown_key
 from mibci.core.settings.decoding import Adapt, Preprocess
 from mibci.core.settings.evaluation import Evaluation
 
@@ -50,11 +50,11 @@ class Settings:
     data: Data = Data()
     adapt: Adapt = Adapt()
     control: Control = Control()
-    model: Mapping[str, Any] = key({}, "Set by model=: a name, a layer with its arguments, a head, and any training.")
-    trainer: Mapping[str, Any] = key({}, "Any arguments of Lightning's Trainer. trainer=none solves without it.")
-    callbacks: Mapping[str, Any] = key({}, "More Lightning callbacks: +callbacks.NAME._target_=CLASS, with arguments.")
-    logger: Mapping[str, Any] = key({}, "Set by logger=: a Lightning logger with its arguments.")
-    extra: Mapping[str, Any] = key(
+    model: Section = key({}, "Set by model=: a name, a layer with its arguments, a head, and any training.")
+    trainer: Section = key({}, "Any arguments of Lightning's Trainer. trainer=none solves without it.")
+    callbacks: Section = key({}, "More Lightning callbacks: +callbacks.NAME._target_=CLASS, with arguments.")
+    logger: Section = key({}, "Set by logger=: a Lightning logger with its arguments.")
+    extra: Section = key(
         {}, "Your own top-level keys, added with +. They are saved in config.yaml, and have no effect."
     )
 

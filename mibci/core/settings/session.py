@@ -6,7 +6,7 @@ from dataclasses import MISSING, dataclass
 from typing import Any, Literal
 
 from mibci.core.errors import MibciError
-from mibci.core.settings.declare import Name, key
+from mibci.core.settings.declare import Name, Section, key
 
 Unit = Literal["V", "mV", "uV", "nV"]
 LONGEST_SECONDS = 7200  # the upper limit of a task's key, unless the key names another
@@ -79,7 +79,7 @@ class BrainFlowSource:
     ip_port: int | None = key(None, "The port of a board on the network.", 0, 65535)
     unit: Unit | None = key(None, "The signal's unit. By default V for ANT Neuro's boards, and otherwise uV.")
     commands: tuple[str, ...] = key((), "Commands to send to the board before it starts, as in ['sampling_rate:500'].")
-    parameters: Mapping[str, Any] = key({}, "Any other BrainFlowInputParams, as in {timeout:20}.")
+    parameters: Section = key({}, "Any other BrainFlowInputParams, as in {timeout:20}.")
     wait: float = key(60, "Seconds to wait for a board that has fallen silent.", 0)
 
 
@@ -92,7 +92,7 @@ class RecordedSource:
     speed: float | None = key(
         1, "How many times faster than real time it runs; null for as fast as possible.", 0.1, 1000
     )
-    data: Mapping[str, Any] = key({}, "Set by data= and the data. keys.")
+    data: Section = key({}, "Set by data= and the data. keys.")
 
 
 SourceKeys = RecordedSource | VirtualSource | LslSource | BrainFlowSource
