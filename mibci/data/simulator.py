@@ -212,6 +212,7 @@ class Simulator(Source):
         return [f"sim-{number + 1:02d}" for number in range(self.settings.subjects)]
 
     def runs(self, subject: str) -> list[Run]:
+        """Return a run for each block, which is simulated when it is opened."""
         settings = self.settings
         n_blocks = {CALIBRATION: settings.calibration_blocks}
         for number in range(1, settings.sessions + 1):

@@ -107,7 +107,7 @@ class Guard:
         wait = self._losses.take(torch.from_numpy(~valid), self._since_loss)
         self._since_loss = 0
         if wait > max(0, self._wait):
-            broken = ~finite.all(1)
+            broken = np.logical_not(finite.all(1))
             self._fault = GAP if broken.all() else f"NaN in {self._names(broken)}"
             self._wait = wait
 

@@ -79,18 +79,16 @@ def cued_windows(recording: Recording, metadata: DecoderMetadata, picks: list[in
 
 def _trial_settings(metadata: DecoderMetadata, is_calibration: bool) -> Data:
     """Return the `data.` keys with which training cut its trials. A split applies only to the file that was split."""
-    keys: dict[str, object] = {
+    saved = metadata.get("data", {})
+    keys = {
         "classes": metadata["markers"],
         "window": metadata["window"],
         "end_markers": metadata["end_markers"],
         "rest_after": metadata["rest_after"],
         "steps": metadata["steps"],
+        "hold": saved.get("hold", {}),
+        "split": saved.get("split", {}) if is_calibration else {},
     }
-    saved = metadata.get("data", {})
-    if "hold" in saved:
-        keys["hold"] = saved["hold"]
-    if "split" in saved and is_calibration:
-        keys["split"] = saved["split"]
     return parse(Data, keys)
 
 

@@ -54,12 +54,13 @@ class FileSource(Source):
         return list(self.folders)
 
     def runs(self, subject: str) -> list[Run]:
+        """Return a run for each file, or with `data.markers=path`, one run of all the trial files of each session."""
         files = self._list_files(subject)
         _refuse_repeats(files)
         if self.data.markers != FROM_PATH:
             return [Run(session, partial(read_recording, path, self.data.reading)) for session, path in files]
         runs = []
-        for session, group in itertools.groupby(files, lambda file: file[0]):  # each file is one trial
+        for session, group in itertools.groupby(files, lambda file: file[0]):
             paths = [path for _, path in group]
             runs.append(Run(session, partial(self._read_trials, paths, self.folders[subject])))
         return runs

@@ -38,6 +38,7 @@ class PhysioNet(_Download):
         return [f"S{number:03d}" for number in _PHYSIONET_SUBJECTS]
 
     def runs(self, subject: str) -> list[Run]:
+        """Return the runs whose numbers `data.calibration` and `data.online` list."""
         if isinstance(self.data.online, Mapping):
             raise MibciError("PhysioNet has one session, so data.online is a list of run numbers.")
         phases = {CALIBRATION: self.data.calibration, ONLINE: self.data.online}
@@ -84,6 +85,7 @@ class Moabb(_Download):
         return [f"sub-{number}" for number in self.dataset.subject_list]
 
     def runs(self, subject: str) -> list[Run]:
+        """Fetch the subject's recordings, and divide those that have cues into calibration and online runs."""
         recordings = self._fetch(subject)
         class_markers = set(TrialRules.of(self.data).labels)
         with_cues = [

@@ -148,6 +148,7 @@ class SessionSource(Source):
         return [*self._runs, *self._damaged]
 
     def runs(self, subject: str) -> list[Run]:
+        """Return the subject's runs, or raise an error if its manifest is damaged or it has no calibration."""
         if subject in self._damaged:
             raise self._damaged[subject]
         if not any(run.session == CALIBRATION for run in self._runs[subject]):

@@ -62,6 +62,7 @@ class HeartbeatOutput(Output):
         raise NotImplementedError
 
     def allow(self, allowed: bool) -> None:
+        """Set the status, and have it sent at once if it changed."""
         changed = allowed != (self.status == ACTIVE)
         self._active_until = time.perf_counter() + _ALLOWED_SECONDS if allowed else 0.0
         if changed:
@@ -75,6 +76,7 @@ class HeartbeatOutput(Output):
             self._changed.clear()
 
     def close(self) -> None:
+        """Stop the thread, and send STOPPED as the last status."""
         self._closing = True
         self._changed.set()
         self._thread.join()

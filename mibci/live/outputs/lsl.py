@@ -21,6 +21,7 @@ class LslOutput(HeartbeatOutput):
         return True
 
     def beat(self, status: str) -> None:
+        """Send the status, and set `problem` if nothing listens to the commands."""
         self._status.push_sample([status])
         has_listener = self._commands.have_consumers()
         self.problem = None if has_listener else f"Nothing listens to the stream {self.keys.prefix}-commands."

@@ -104,11 +104,13 @@ class MqttOutput(HeartbeatOutput):
         return None
 
     def send(self, command: str) -> bool:
+        """Publish the command, unless the broker is gone or slow."""
         if self.problem:  # the command would wait in the socket, and arrive late
             return False
         return bool(self._client.publish(f"{self.keys.prefix}/command", command).rc == mqtt.MQTT_ERR_SUCCESS)
 
     def beat(self, status: str) -> None:
+        """Publish the status if it has changed, and send a probe unless one is still unanswered."""
         if not self._client.is_connected():
             return
         if status != self._published_status:
@@ -119,6 +121,7 @@ class MqttOutput(HeartbeatOutput):
             self._client.unsubscribe(self._status_topic)  # the probe: it changes nothing, and paho never resends it
 
     def close(self) -> None:
+        """Publish STOPPED, give it a moment to go out, and disconnect."""
         super().close()
         if self._status_message is not None:
             with suppress(RuntimeError, ValueError):

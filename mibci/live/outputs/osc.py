@@ -53,6 +53,7 @@ class OscOutput(HeartbeatOutput):
         return self._send("command", command)
 
     def beat(self, status: str) -> None:
+        """Send the status, and set `problem` if a datagram was refused a moment ago."""
         self._send("heartbeat", status)
         try:
             with suppress(BlockingIOError):
