@@ -1,4 +1,4 @@
-"""Finished runs side by side."""
+"""Finding finished runs, labelling them, and comparing their scores subject by subject."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,125 +11,159 @@ from mibci.core.storage import natural_key
 from mibci.evaluation.statistics import PairedTest, mean_and_error, paired_tests
 from mibci.runs.folder import ERROR_FILE, UNFINISHED_FILE, Run, read_run
 
-WINNER = "winner"
+WINNER = "winner"  # the folder, within a search's, of the run with the best settings
+_MAX_SETTINGS_IN_LABEL = 3
+_GROUP_KEYS = ("adapt.name", "model.head._target_")  # in a label, each stands for all the keys of its group
 
 
 def find_runs(paths: Sequence[Path]) -> list[Run]:
-    """Each path is a run's folder or a sweep's. Of a search, only the winner counts."""
+    """Read the runs in these folders, each a run's or a sweep's. Runs without a finished subject are left out."""
     runs = []
     for path in paths:
-        nested = sorted(path.glob(f"{WINNER}/config.yaml")) or sorted(path.glob("*/config.yaml"), key=natural_key)
-        folders = [path] if (path / "config.yaml").is_file() else [config.parent for config in nested]
-        if not (finished := [run for run in map(read_run, folders) if run.subjects]):
+        finished = [run for run in map(read_run, _run_folders(path)) if run.subjects]
+        if not finished:
             raise MibciError(f"{path} holds no finished run. Name a folder that mibci train wrote.")
         runs += finished
     return merge_subjects(runs)
 
 
+def _run_folders(path: Path) -> list[Path]:
+    """Return the folder itself if it is a run's, the winner's if it is a search's, and otherwise its jobs'."""
+    for folder in (path, path / WINNER):
+        if (folder / "config.yaml").is_file():
+            return [folder]
+    return [config.parent for config in sorted(path.glob("*/config.yaml"), key=natural_key)]
+
+
 def failed_jobs(paths: Sequence[Path]) -> list[str]:
-    """A sentence for each job of these sweeps that failed or has not ended, and for each such run."""
+    """Return a sentence for each failed or unfinished job in these folders, and for each that is itself unfinished."""
     sentences = []
-    for job in (job for path in paths for job in sorted(path.glob("[0-9]*"), key=natural_key)):
-        if (job / ERROR_FILE).is_file():
-            sentences.append(f"Failed: job {job.name}: {(job / ERROR_FILE).read_text(encoding='utf-8')}")
-        elif (job / "config.yaml").is_file() and not _finished(job):
-            sentences.append(f"Unfinished: job {job.name}.")
+    for path in paths:
+        for job in sorted(path.glob("[0-9]*"), key=natural_key):
+            if (job / ERROR_FILE).is_file():
+                sentences.append(f"Failed: job {job.name}: {(job / ERROR_FILE).read_text(encoding='utf-8')}")
+            elif (job / "config.yaml").is_file() and not _is_finished(job):
+                sentences.append(f"Unfinished: job {job.name}.")
     sentences += [f"Unfinished: {path}." for path in paths if (path / UNFINISHED_FILE).exists()]
     return sentences
 
 
-def _finished(job: Path) -> bool:
+def _is_finished(job: Path) -> bool:
+    """Return whether the run in this folder has written its tables."""
     return (job / "results.csv").exists() and not (job / UNFINISHED_FILE).exists()
 
 
 def merge_subjects(runs: Sequence[Run]) -> list[Run]:
-    """Runs that differ only in their subjects, as a launcher spreads them, become one."""
+    """Join runs that differ only in their subjects, as when a launcher gives each subject a job of its own."""
     merged: list[Run] = []
     for run in runs:
-        for at, earlier in enumerate(merged):
-            if (
-                differing_keys([earlier.config, run.config]) == ["data.subjects"]
-                and not earlier.subjects.keys() & run.subjects
-            ):
-                merged[at] = replace(
-                    earlier, subjects=earlier.subjects | run.subjects, failures=earlier.failures | run.failures
-                )
+        for position, earlier in enumerate(merged):
+            if _differ_only_in_subjects(earlier, run):
+                subjects = earlier.subjects | run.subjects
+                failures = earlier.failures | run.failures
+                merged[position] = replace(earlier, subjects=subjects, failures=failures)
                 break
         else:
             merged.append(run)
     return merged
 
 
-def _setting(key: str, value: object) -> str:
-    *_, group, last = f".{key}".split(".")
-    return f"{group}={str(value).rpartition('.')[2]}" if last in ("name", "_target_") else f"{last}={value}"
+def _differ_only_in_subjects(first: Run, second: Run) -> bool:
+    """Return whether two runs have the same settings, and no subject in common."""
+    same_settings = differing_keys([first.config, second.config]) == ["data.subjects"]
+    return same_settings and first.subjects.keys().isdisjoint(second.subjects)
 
 
 def label_runs(runs: Sequence[Run]) -> list[str]:
-    """The model's name, and where that is not enough, the settings that set the run apart from its namesakes."""
+    """Label each run with its model, and with the settings that set it apart from other runs of that model.
+
+    Runs whose labels would still be equal are numbered.
+    """
     labels = []
     for run in runs:
-        name = run.config["model"]["name"]
-        keys = differing_keys([other.config for other in runs if other.config["model"]["name"] == name])
-        keys = [key for key in keys if key != "data.subjects"]
-        for summary in ("adapt.name", "model.head._target_"):  # these stand for their whole group
-            keys = [
-                k for k in keys if k == summary or summary not in keys or not k.startswith(summary.rpartition(".")[0])
-            ]
+        model = run.config["model"]["name"]
+        keys = _distinguishing_keys([other for other in runs if other.config["model"]["name"] == model])
         values = flatten(run.config)
-        labels.append(" ".join([name, *(_setting(key, values.get(key)) for key in keys[:3])]))
-    return [f"{label} #{at + 1}" if labels.count(label) > 1 else label for at, label in enumerate(labels)]
+        settings = [_short_setting(key, values.get(key)) for key in keys[:_MAX_SETTINGS_IN_LABEL]]
+        labels.append(" ".join([model, *settings]))
+    return [f"{label} #{number}" if labels.count(label) > 1 else label for number, label in enumerate(labels, 1)]
+
+
+def _distinguishing_keys(runs: Sequence[Run]) -> list[str]:
+    """Return the keys in which the runs differ, without the subjects, and with one key for a whole group."""
+    keys = [key for key in differing_keys([run.config for run in runs]) if key != "data.subjects"]
+    for group_key in _GROUP_KEYS:
+        if group_key in keys:
+            group = group_key.rpartition(".")[0]
+            keys = [key for key in keys if key == group_key or not key.startswith(group)]
+    return keys
+
+
+def _short_setting(key: str, value: object) -> str:
+    """Write a setting briefly: `model.n_filters` as `n_filters=3`, and `model.head._target_` as `head=LDA`."""
+    *_, group, last = f".{key}".split(".")
+    if last in ("name", "_target_"):
+        return f"{group}={str(value).rpartition('.')[2]}"
+    return f"{last}={value}"
 
 
 @dataclass
 class Comparison:
+    """Several runs, by their labels, and the condition whose accuracy is compared."""
+
     runs: dict[str, Run]
     condition: str
 
     @classmethod
     def of(cls, runs: Sequence[Run], condition: str | None = None) -> "Comparison":
+        """Compare runs in a condition that all have: by default `online`, or else the first that they share."""
         shared = [name for name in runs[0].conditions if all(name in run.conditions for run in runs)]
         if not shared or condition not in (None, *shared):
             raise MibciError(
                 f"The runs do not all have {condition or 'one condition'}. They share: {', '.join(shared) or 'none'}."
             )
-        return cls(
-            dict(zip(label_runs(runs), runs, strict=True)), condition or ("online" if "online" in shared else shared[0])
-        )
+        if condition is None:
+            condition = "online" if "online" in shared else shared[0]
+        return cls(dict(zip(label_runs(runs), runs, strict=True)), condition)
 
     @cached_property
     def scores(self) -> dict[str, dict[str, float]]:
+        """The accuracies: label -> subject -> accuracy."""
         return {label: run.scores(self.condition) for label, run in self.runs.items()}
 
     @cached_property
     def tests(self) -> list[PairedTest]:
+        """A Wilcoxon signed-rank test for each pair of runs."""
         return paired_tests(self.scores)
 
     @property
     def best(self) -> str:
-        """The label with the highest mean."""
+        """The label of the run with the highest mean accuracy."""
         return max(self.scores, key=lambda label: mean_and_error(self.scores[label].values())[0])
 
     @property
     def simulated(self) -> bool:
+        """Whether any run's data is simulated."""
         return any(run.simulated for run in self.runs.values())
 
     def caveats(self) -> list[str]:
-        """What keeps the comparison from being like for like."""
-        trials: dict[str, set[tuple[str, ...]]] = {}
-        labelled = []
+        """Return a sentence for each thing that keeps the comparison from being like for like."""
+        trial_sets: dict[str, set[tuple[str, ...]]] = {}  # subject -> the different trials that runs were scored on
+        using_labels = []
         for label, run in self.runs.items():
             for name, result in run.subjects.items():
                 rows = [row for row in result["rows"] if row["condition"] == self.condition]
-                trials.setdefault(name, set()).add(tuple(row["trials_id"] for row in rows))
-                labelled += [label for row in rows if row["uses_online_labels"] and self.condition == "online"]
-        notes = []
-        if differing := [name for name, kinds in trials.items() if len(kinds) > 1]:
-            notes.append(f"The runs' trials differ for {', '.join(differing)}, so this is not like for like.")
-        if any(set(scores) != set(trials) for scores in self.scores.values()):
-            notes.append(
+                trial_sets.setdefault(name, set()).add(tuple(row["trials_id"] for row in rows))
+                if self.condition == "online" and any(row["uses_online_labels"] for row in rows):
+                    using_labels.append(label)
+
+        sentences = []
+        if differing := [name for name, variants in trial_sets.items() if len(variants) > 1]:
+            sentences.append(f"The runs' trials differ for {', '.join(differing)}, so this is not like for like.")
+        if any(set(scores) != set(trial_sets) for scores in self.scores.values()):
+            sentences.append(
                 "The runs' subjects differ. Each mean is over a run's own, and each test over those in common."
             )
-        if labelled:
-            notes.append(f"Uses online labels: {', '.join(dict.fromkeys(labelled))}.")
-        return notes
+        if using_labels:
+            sentences.append(f"Uses online labels: {', '.join(dict.fromkeys(using_labels))}.")
+        return sentences

@@ -22,17 +22,20 @@ from mibci.core.errors import MibciError
 from mibci.core.notes import Note, NoteKind
 from mibci.core.settings.run import Settings
 from mibci.core.storage import natural_key, write_csv, write_json, write_text
-from mibci.evaluation.results import SubjectResult, read_result
-from mibci.evaluation.tables import prediction_columns, result_columns, subject_rows
+from mibci.evaluation.results import SubjectResult, number_in, read_result
+from mibci.evaluation.tables import SubjectRow, prediction_columns, result_columns, subject_rows
 
 ERROR_FILE = "error.txt"  # all that a sweep's job leaves when it fails whole
 RESULT_FILE = "result.json"  # written last, so it also marks a subject as finished
 UNFINISHED_FILE = "unfinished.txt"  # there from the start of a run until its tables are written
-# Models set these since their first release. A run from before goes on as it began.
+# The first release did not set these keys. A run from then can be resumed, and keeps its own values.
 _NEWER_DEFAULTS = ("model.lag", "model.share_folds", "preprocess.fit_to_rate", "data.rest_after")
+_MAX_KEYS_NAMED = 5  # in the message about changed settings
+_RUN_COLUMNS = ("subject", "session", "run", "trials", "left_out", "accuracy", "shift")
 
 
 def new_folder(label: str) -> Path:
+    """Create a folder in checkpoints/ that is named after the time and the label, with a number if that is taken."""
     stem = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{label}"
     for attempt in itertools.count(1):
         folder = Path("checkpoints") / (stem if attempt == 1 else f"{stem}-{attempt}")
@@ -45,42 +48,66 @@ def new_folder(label: str) -> Path:
 
 
 def choose_folder(output_dir: str | None, resume: bool, label: str) -> Path:
-    """A folder that is new, empty, or to be resumed."""
+    """Return the folder to write into, which must be new or empty unless its run is resumed.
+
+    label: goes into the name of the new folder that is made when there is no `output_dir`.
+    """
     if output_dir is None:
         if resume:
             raise MibciError("resume=true needs output_dir, the folder of the run to go on with.")
         return new_folder(label)
     folder = Path(output_dir).expanduser()
-    if folder.is_file() or (folder.is_dir() and not resume and any(not _hidden(p) for p in folder.iterdir())):
+    if folder.is_file() or (not resume and _has_visible_files(folder)):
         raise MibciError(
             f"{folder} exists already. Choose another output_dir, or go on with that run with resume=true."
         )
     return folder
 
 
-def _hidden(path: Path) -> bool:
-    return path.name.startswith(".")
+def _has_visible_files(folder: Path) -> bool:
+    """Return whether the folder exists and holds anything but hidden files."""
+    return folder.is_dir() and any(not path.name.startswith(".") for path in folder.iterdir())
 
 
 def claim(folder: Path, settings: Settings) -> Settings:
-    """Write config.yaml, or check that the one from before describes the same run. Returns the settings to run."""
-    path, config = folder / "config.yaml", as_config(settings)
-    if not path.exists():
+    """Start a run in the folder: write config.yaml or check the existing one, and mark the run as unfinished.
+
+    Returns the settings to run with, which differ from the given ones only for a run of an earlier release.
+    """
+    path = folder / "config.yaml"
+    if path.exists():
+        settings = _settings_to_resume(path, settings)
+    else:
         write_text(path, dump_config(settings))
-    elif changed := differing_keys([saved := read_config(path), config]):
-        if any(key not in _NEWER_DEFAULTS or flatten(saved).get(key) for key in changed):
-            raise MibciError(
-                f"{folder} was run with other settings ({', '.join(changed[:5])}), so it cannot be resumed. "
-                "Repeat its command, or choose another output_dir."
-            )
-        settings = from_config({**config, **essentials(saved)})
     write_text(folder / UNFINISHED_FILE, "This run has not ended. If it was stopped, go on with resume=true.\n")
     return settings
 
 
+def _settings_to_resume(path: Path, settings: Settings) -> Settings:
+    """Return the settings to go on with, or raise if the config.yaml at `path` describes another run."""
+    saved = read_config(path)
+    config = as_config(settings)
+    changed = differing_keys([saved, config])
+    if not changed:
+        return settings
+    saved_values = flatten(saved)
+    only_newer_defaults = all(key in _NEWER_DEFAULTS and not saved_values.get(key) for key in changed)
+    if not only_newer_defaults:
+        raise MibciError(
+            f"{path.parent} was run with other settings ({', '.join(changed[:_MAX_KEYS_NAMED])}), so it cannot be "
+            "resumed. Repeat its command, or choose another output_dir."
+        )
+    return from_config({**config, **essentials(saved)})
+
+
 @dataclass
 class Run:
-    """subjects: each finished subject's result.json. failures: the message of each that failed."""
+    """The content of a run folder: one configuration, trained and scored on several subjects.
+
+    config: config.yaml as plain values, with the keys of the release that wrote it.
+    subjects: each finished subject's result.json, by name.
+    failures: the error message of each subject that failed, by name.
+    """
 
     folder: Path
     config: dict[str, Any]
@@ -89,32 +116,50 @@ class Run:
 
     @property
     def simulated(self) -> bool:
+        """Whether any subject's data is simulated."""
         return any(result["simulated"] for result in self.subjects.values())
 
     @property
-    def rows(self) -> list[dict[str, Any]]:
-        model = self.config["model"]["name"]
-        return [
-            row
-            for name, result in self.subjects.items()
-            for row in subject_rows(name, model, result["simulated"], result["rows"])
-        ]
+    def classes(self) -> list[str]:
+        """The names of the classes, as the first subject has them."""
+        return next(iter(self.subjects.values()))["classes"]
 
-    def scores(self, condition: str, key: str = "accuracy", session: str | None = None) -> dict[str, float]:
-        """Each subject's value, with its sessions weighted by their size."""
-        values = {}
+    @property
+    def rows(self) -> list[SubjectRow]:
+        """The rows of results.csv."""
+        model = self.config["model"]["name"]
+        rows = []
         for name, result in self.subjects.items():
-            rows = [r for r in result["rows"] if r["condition"] == condition and session in (None, r["session"])]
-            if rows := [row for row in rows if row.get(key) is not None]:
-                values[name] = float(np.average([row[key] for row in rows], weights=[row["n"] for row in rows]))
-        return values
+            rows += subject_rows(name, model, result["simulated"], result["rows"])
+        return rows
 
     @property
     def conditions(self) -> list[str]:
+        """The conditions that were scored, in the order of the rows."""
         return list(dict.fromkeys(row["condition"] for row in self.rows))
 
+    def scores(self, condition: str, key: str = "accuracy", session: str | None = None) -> dict[str, float]:
+        """Return one column's value for each subject that has it, with sessions weighted by their windows.
+
+        key: a numeric column of results.csv.
+        session: the only session to count; by default all count.
+        """
+        scores = {}
+        for name, result in self.subjects.items():
+            values = []
+            weights = []
+            for row in result["rows"]:
+                is_chosen = row["condition"] == condition and session in (None, row["session"])
+                value = number_in(row, key)
+                if is_chosen and value is not None:
+                    values.append(value)
+                    weights.append(row["n"])
+            if values:
+                scores[name] = float(np.average(values, weights=weights))
+        return scores
+
     def notes(self) -> list[Note]:
-        """Each note once, with its subjects unless it concerns all."""
+        """Return each note once. A note that concerns only some subjects starts with their names."""
         concerned: dict[Note, list[str]] = {}
         for name, result in self.subjects.items():
             for note in result["notes"]:
@@ -129,31 +174,33 @@ class Run:
         return notes
 
     def note_texts(self) -> list[str]:
-        """The notes as the user reads them."""
+        """Return the notes as the user reads them."""
         return [note.text for note in self.notes()]
 
 
 def read_run(folder: Path) -> Run:
+    """Read a run folder's configuration, its finished subjects' results and its failures."""
     run = Run(folder, read_config(folder / "config.yaml"))
     for path in sorted((entry / RESULT_FILE for entry in folder.iterdir()), key=natural_key):
         if path.is_file():
             run.subjects[path.parent.name] = read_result(path)
-    if (failures := folder / "failures.json").exists():
+    failures = folder / "failures.json"
+    if failures.exists():
         run.failures = json.loads(failures.read_text(encoding="utf-8"))
     return run
 
 
 def write_tables(run: Run) -> None:
+    """Finish a run: write results.csv, predictions.csv, runs.csv and any failures.json, and remove unfinished.txt."""
     write_csv(run.folder / "results.csv", result_columns(run.rows), run.rows)
-    classes = next(iter(run.subjects.values()))["classes"]
     predictions = ({"subject": name, **row} for name, result in run.subjects.items() for row in result["predictions"])
-    write_csv(run.folder / "predictions.csv", prediction_columns(classes), predictions)
-    runs = [
-        {"subject": name, **block, "left_out": sum(block["left_out"].values())}
+    write_csv(run.folder / "predictions.csv", prediction_columns(run.classes), predictions)
+    recordings = [
+        {"subject": name, **row, "left_out": sum(row["left_out"].values())}
         for name, result in run.subjects.items()
-        for block in result["runs"]
+        for row in result["runs"]
     ]
-    write_csv(run.folder / "runs.csv", ["subject", "session", "run", "trials", "left_out", "accuracy", "shift"], runs)
+    write_csv(run.folder / "runs.csv", _RUN_COLUMNS, recordings)
     if run.failures:
         write_json(run.folder / "failures.json", run.failures)
     else:
