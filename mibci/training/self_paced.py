@@ -1,4 +1,17 @@
-"""Fitting the detector of `control=self_paced`, and finding what each threshold costs in false commands."""
+"""Fitting the detector of `control=self_paced`, and finding what each threshold costs in false commands.
+
+The detector. The calibration is cut into a window at every hop. A hop's features are the tangent vector of its last
+second, minus their running mean. Two ridge regressions turn them into scores: one for whether a command is meant
+(imagery against rest), and one for which command it is (among the hops of imagery alone).
+
+The threshold. The user states a budget of false commands per minute of rest, so we need that rate for every threshold.
+Each fifth of the calibration is scored with weights from the other four, and these held-out scores are played through
+the live rule at a whole grid of thresholds. False commands are counted in two streams: the recording as it was, and its
+pauses alone, shuffled and joined into one long rest. Real use lies between the two, so we take their mean. The counts
+are then made to fall as the threshold rises. A short rest may show no false command by luck, so half a command is
+added, which fades like a normal tail beyond the thresholds at which any were seen. The detector stores thresholds and
+rates, and `threshold_for` picks the lowest threshold within a budget. So the budget can change without training.
+"""
 
 from typing import NamedTuple
 
@@ -14,182 +27,295 @@ from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.rules import NONE
 from mibci.decoding.self_paced import BASELINE_SECONDS, HOP, SPAN, Detector, Rule, RunningMean, threshold_for
 
-WHETHER_PENALTY, WHICH_PENALTY = 5.0, 30.0  # in units of a feature's mean variance
-_WHICH_WEIGHT = 0.7  # of a class's lead in the evidence for a command, where it tells as much as the rest
-_UNCLEAR = -2  # neither rest nor a command
-_FOLDS = 5
-_STRIDE = 3  # neighbouring windows share most of their samples
-_SHUFFLES = 8
-_UNSEEN = 0.5  # false commands that are counted beyond those seen, which matters where there is little rest
-_LEAST_REST_SECONDS, _ENOUGH_REST_SECONDS = 10, 60
-_USEFUL_SHARE = 0.25  # of the trials, beyond what a rule that fires at random would get right
+# The two ridge penalties, in units of a feature's mean variance.
+WHETHER_PENALTY = 5.0
+WHICH_PENALTY = 30.0
+_WHICH_WEIGHT = 0.7  # of a class's lead in the evidence for a command, when both kinds of score separate equally well
+_MIN_SEPARATION = 0.2  # standard deviations between imagery and rest, as a floor for a divisor
+_SEPARATION_RATIO_RANGE = (0.01, 2)  # bounds how much the classes' separation can change that weight
+
+_UNCLEAR = -2  # the target of a hop that is neither rest (NONE) nor a command (its class)
+_N_FOLDS = 5
+_TRAINING_STRIDE = 3  # only every third hop trains, since neighbouring windows share most of their samples
+_REFERENCE_STRIDE = round(2 * SPAN / HOP)  # hops between the windows that give the tangent space's reference
+_N_REFERENCE_WINDOWS = 200  # a longer calibration is thinned to no fewer than this
+
+_THRESHOLD_GRID = (0.05, 7, 280)  # first, last and count, in standard deviations of the score at rest
+_N_SHUFFLES = 8  # orders in which the pauses are joined
+_UNSEEN_COMMANDS = 0.5  # false commands added to those seen, which matters where there is little rest
+_MIN_REST_SECONDS = 10  # with less, fitting is refused
+_ENOUGH_REST_SECONDS = 60  # with less, the user gets a note
+_USEFUL_SHARE = 0.25  # right minus wrong trials that control needs, beyond what firing at random would give
 
 
 class _Calibration(NamedTuple):
-    """The hops of all runs, end to end. changes: (hops, features), each from its own baseline."""
+    """The hops of all calibration runs, end to end."""
 
     runs: list[Hops]
-    changes: Tensor
-    targets: np.ndarray
+    features: Tensor  # (hops, features), each minus its running mean
+    targets: np.ndarray  # (hops,): a class, NONE for rest, or _UNCLEAR
 
     @property
     def valid(self) -> np.ndarray:
+        """A mask of the hops at which the decoder decides, and is not waiting after lost samples."""
         return np.concatenate([run.valid for run in self.runs])
 
-    def by_run(self, values: np.ndarray) -> list[np.ndarray]:
-        return np.split(values, np.cumsum([len(run.valid) for run in self.runs])[:-1])
+    @property
+    def resting(self) -> np.ndarray:
+        """A mask of the hops of rest."""
+        return np.asarray(self.targets == NONE)
 
+    @property
+    def imagining(self) -> np.ndarray:
+        """A mask of the hops at which a command is meant."""
+        return self.targets >= 0
 
-def _targets(run: Hops, block: Block, lead: float) -> np.ndarray:
-    """For each hop, the class whose imagery fills its second, NONE for rest, or _UNCLEAR. The rebound is rest."""
-    targets = np.where(run.trial_at == NONE, NONE, _UNCLEAR)
-    kept = set(block.windows["onset"].tolist())
-    for onset, end, label in run.trials:
-        if round(onset * block.sfreq) in kept:
-            targets[(run.seconds >= min(onset + lead, end - HOP)) & (run.seconds <= end)] = label
-    return np.where(run.scored, targets, _UNCLEAR)
+    @property
+    def rest_seconds(self) -> float:
+        """The total length of rest."""
+        return float(self.resting.sum() * HOP)
 
-
-def _read(pipeline: Pipeline, detector: Detector, blocks: list[Block]) -> _Calibration:
-    runs = [Hops.of(block, pipeline) for block in blocks]
-    sparse = [run.dense.select(run.valid & (np.arange(len(run.valid)) % round(2 * SPAN / HOP) == 0)) for run in runs]
-    seconds = torch.cat(map_windows(detector.recent, pipeline, sparse))
-    detector.tangent.fit(seconds[:: max(1, len(seconds) // 200)], torch.empty(0))
-    changes = []
-    for run, features in zip(runs, map_windows(detector.features, pipeline, [run.dense for run in runs]), strict=True):
-        baseline = RunningMean(BASELINE_SECONDS, from_zero=False)
-        for row, valid in zip(features.cpu(), run.valid.tolist(), strict=True):
-            if not valid:
-                baseline.reset()
-            changes.append(row - baseline(row) if valid else torch.zeros_like(row))
-    lead = max(SPAN, pipeline.recipe["window"][0] + SPAN / 2)
-    targets = np.concatenate([_targets(run, block, lead) for run, block in zip(runs, blocks, strict=True)])
-    return _Calibration(runs, torch.stack(changes), targets)
-
-
-def _ridge(x: Tensor, targets: Tensor, penalty: float) -> Tensor:
-    """(rows, features), (rows, outputs) -> (features, outputs)."""
-    x, targets = x - x.mean(0), targets - targets.mean(0)
-    gram = x @ x.T if len(x) < x.shape[1] else x.T @ x
-    gram.diagonal().add_(max(penalty * float(gram.trace()) / x.shape[1], 1e-30))
-    if len(x) < x.shape[1]:
-        return x.T @ torch.cholesky_solve(targets, torch.linalg.cholesky(gram))
-    return torch.cholesky_solve(x.T @ targets, torch.linalg.cholesky(gram))
-
-
-def _weights(calibration: _Calibration, rows: np.ndarray, commands: Tensor) -> Tensor:
-    """(features, 1 + commands), from the hops in the mask `rows`."""
-    rows = rows & (calibration.targets != _UNCLEAR) & (np.arange(len(rows)) % _STRIDE == 0)
-    x, targets = calibration.changes[rows], torch.from_numpy(calibration.targets[rows])
-    meant = targets != NONE
-    whether = _ridge(x, meant[:, None].double(), WHETHER_PENALTY)
-    if len(commands) == 1 or not meant.any():
-        return torch.cat([whether, x.new_zeros(x.shape[1], len(commands))], 1)
-    return torch.cat([whether, _ridge(x[meant], (targets[meant, None] == commands).double(), WHICH_PENALTY)], 1)
-
-
-def _held_out(calibration: _Calibration, commands: Tensor) -> Tensor:
-    """Scores (hops, 1 + commands), each fifth of the time by the weights of the other four."""
-    folds = np.arange(len(calibration.targets)) * _FOLDS // len(calibration.targets)
-    parts = [calibration.changes[folds == k] @ _weights(calibration, folds != k, commands) for k in range(_FOLDS)]
-    return torch.cat(parts)
-
-
-def _scales(scores: np.ndarray, targets: np.ndarray, commands: np.ndarray) -> Tensor:
-    """For each column of held-out scores. The commands' weigh by how well they tell the classes apart."""
-    meant, rest = targets >= 0, scores[targets == NONE, 0]
-    sides = scores[meant, 1:] - scores[meant, 1:].mean(1, keepdims=True)
-    spread, rest_spread = max(sides.std(), 1e-12), max(rest.std(), 1e-12)
-    which = sides[targets[meant, None] == commands].mean() / spread
-    whether = max((scores[meant, 0].mean() - rest.mean()) / rest_spread, 0.2)
-    scale = _WHICH_WEIGHT * np.clip(which / whether, 0.01, 2) * rest_spread / spread
-    return torch.tensor([1.0, *[scale] * len(commands)], dtype=torch.float64)
-
-
-def _streamed(calibration: _Calibration, scores: Tensor, thresholds: Tensor) -> tuple[np.ndarray, Tensor]:
-    """Where the rule fires (hops, thresholds), and its leaning (hops, commands)."""
-    rule, fired, leanings = Rule(), [], []
-    starts = set(np.cumsum([len(run.valid) for run in calibration.runs]).tolist())
-    for hop, (row, valid) in enumerate(zip(scores, calibration.valid.tolist(), strict=True)):
-        if hop in starts or not valid:
-            rule.reset()
-        fired.append(rule.weigh(row, row[1:], thresholds))
-        leanings.append(rule.leaning)
-    return torch.stack(fired).numpy(), torch.stack(leanings)
-
-
-def _in_long_rest(calibration: _Calibration, scores: Tensor, thresholds: Tensor) -> np.ndarray:
-    """The commands at each threshold when the pauses follow each other, with no trial to raise the baseline."""
-    resting, rng = np.flatnonzero(calibration.targets == NONE), np.random.default_rng(0)
-    pauses = np.split(resting, np.flatnonzero(np.diff(resting) > 1) + 1)
-    orders = [np.concatenate([pauses[at] for at in rng.permutation(len(pauses))]) for _ in range(_SHUFFLES)]
-    rule = Rule()
-    hops = scores[torch.from_numpy(np.transpose(orders))].mT[..., None]
-    fired = sum(rule(hop, thresholds).long() for hop in hops)
-    return np.asarray(torch.as_tensor(fired).double().mean(0).numpy())
+    @property
+    def run_starts(self) -> list[int]:
+        """The first hop of each run after the first."""
+        return np.cumsum([len(run.valid) for run in self.runs])[:-1].tolist()
 
 
 @torch.no_grad()
 def fit_detector(pipeline: Pipeline, blocks: list[Block]) -> None:
-    """On the calibration alone. Its notes say if that cannot give useful control."""
-    if (detector := pipeline.detector) is None:
+    """Fit the pipeline's detector, if it has one, on the calibration's blocks.
+
+    This sets the detector's weights, its thresholds with their rates of false commands, and its notes for the user.
+    """
+    detector = pipeline.detector
+    if detector is None:
         return
-    calibration, commands = _read(pipeline, detector, blocks), detector.commands.cpu()
-    resting, meant = calibration.targets == NONE, calibration.targets >= 0
-    if (rest_seconds := resting.sum() * HOP) < _LEAST_REST_SECONDS or not meant.any():
+    commands = detector.commands.cpu()
+    runs = [Hops.of(block, pipeline) for block in blocks]
+    _fit_tangent_space(pipeline, detector, runs)
+    calibration = _read_calibration(pipeline, detector, runs, blocks)
+    if calibration.rest_seconds < _MIN_REST_SECONDS or not calibration.imagining.any():
         raise MibciError(
-            f"The calibration has {rest_seconds:.0f} s of rest, too little for control=self_paced. Record pauses of "
-            "several seconds between the trials, or a class called rest, and check data.rest_after."
+            f"The calibration has {calibration.rest_seconds:.0f} s of rest, too little for control=self_paced. Record "
+            "pauses of several seconds between the trials, or a class called rest, and check data.rest_after."
         )
-    scores = _held_out(calibration, commands)
-    scales = _scales(scores.numpy(), calibration.targets, commands.numpy())
+
+    scores = _held_out_scores(calibration, commands)
+    scales = _score_scales(calibration, scores.numpy(), commands.numpy())
     scores = scores * scales
-    thresholds = max(float(scores[:, 0].numpy()[resting].std(ddof=1)), 1e-12) * torch.linspace(
-        0.05, 7, 280, dtype=torch.float64
-    )
-    fired, leanings = _streamed(calibration, scores, thresholds)
-    # Real use lies between a calibration's rhythm of trials and rest without end.
-    false = (fired[resting].sum(0) + _in_long_rest(calibration, scores, thresholds)) / 2
-    rates = _extended(np.maximum.accumulate(false[::-1])[::-1], thresholds.numpy()) * 60 / rest_seconds
-    weights = scales * _weights(calibration, np.ones(len(resting), dtype=bool), commands)
+    thresholds = _candidate_thresholds(calibration, scores)
+    fired, leanings = _play_as_recorded(calibration, scores, thresholds)
+    false_as_recorded = fired[calibration.resting].sum(0)
+    false_in_long_rest = _count_in_long_rest(calibration, scores, thresholds)
+    false_counts = _cautious_counts((false_as_recorded + false_in_long_rest) / 2, thresholds.numpy())
+    rates = torch.from_numpy(false_counts * 60 / calibration.rest_seconds)
+
+    all_hops = np.ones(len(calibration.targets), dtype=bool)
+    weights = scales * _fit_weights(calibration, all_hops, commands)
     device = detector.commands.device
     detector.weights = weights.to(device)
     detector.thresholds = thresholds.to(device)
-    detector.rates = torch.from_numpy(rates).to(device)
+    detector.rates = rates.to(device)
+
     budget = pipeline.control.false_per_minute
-    chosen = int(torch.searchsorted(thresholds, threshold_for(budget, detector.rates.cpu(), thresholds)))
-    given = np.where(fired[:, chosen], commands[leanings.argmax(1)].numpy(), NONE)
-    detector.notes = _advice(calibration, given, len(commands), budget, rest_seconds)
+    chosen = int(torch.searchsorted(thresholds, threshold_for(budget, rates, thresholds)))
+    commanded = np.where(fired[:, chosen], commands[leanings.argmax(1)].numpy(), NONE)
+    detector.notes = _notes(calibration, commanded, len(commands), budget)
 
 
-def _extended(counts: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-    """Falling counts of false commands, with those that a short rest may not have shown, and a normal tail."""
-    last = thresholds[max(0, int((counts >= _UNSEEN).sum()) - 1)]
-    tail = np.exp(-2 * ((thresholds / last) ** 2 - 1).clip(0))
-    return np.asarray(counts + _UNSEEN * tail)
+def _fit_tangent_space(pipeline: Pipeline, detector: Detector, runs: list[Hops]) -> None:
+    """Fit the reference of the detector's tangent space, on windows that are spread over the calibration."""
+    sparse = []
+    for run in runs:
+        on_stride = np.arange(len(run.valid)) % _REFERENCE_STRIDE == 0
+        sparse.append(run.dense.select(run.valid & on_stride))
+    windows = torch.cat(map_windows(detector.recent, pipeline, sparse))
+    detector.tangent.fit(windows[:: max(1, len(windows) // _N_REFERENCE_WINDOWS)], torch.empty(0))
 
 
-def _advice(
-    calibration: _Calibration, given: np.ndarray, n_commands: int, budget: float, rest_seconds: float
-) -> list[Note]:
-    result, notes = tally(calibration.runs, calibration.by_run(given)), []
-    minutes = np.mean([(end - onset) / 60 for run in calibration.runs for onset, end, _ in run.trials])
-    by_chance = -np.expm1(-(result.false_per_minute or 0) * minutes) * (n_commands == 1)
-    if (result.right - result.wrong) / result.trials - by_chance < _USEFUL_SHARE:
-        cure = "Fewer classes would help most" if result.wrong > result.right / 2 else "A larger budget would give more"
-        notes.append(
-            Note(
-                f"This calibration gives no useful control within {budget:g} false commands a minute: of its held-out "
-                f"trials, {result.right / result.trials:.0%} get the right command and "
-                f"{result.wrong / result.trials:.0%} a wrong one. {cure}; so may more trials, and practice.",
-                NoteKind.NO_USEFUL_CONTROL,
-            )
+def _read_calibration(pipeline: Pipeline, detector: Detector, runs: list[Hops], blocks: list[Block]) -> _Calibration:
+    """Compute every hop's features and target. The running mean starts anew in each run, and after lost samples."""
+    features_by_run = map_windows(detector.features, pipeline, [run.dense for run in runs])
+    centred = []
+    for run, features in zip(runs, features_by_run, strict=True):
+        baseline = RunningMean(BASELINE_SECONDS, from_zero=False)
+        for row, valid in zip(features.cpu(), run.valid.tolist(), strict=True):
+            if valid:
+                centred.append(row - baseline(row))
+            else:
+                baseline.reset()
+                centred.append(torch.zeros_like(row))
+    delay = max(SPAN, pipeline.recipe["window"][0] + SPAN / 2)
+    targets = np.concatenate([_targets(run, block, delay) for run, block in zip(runs, blocks, strict=True)])
+    return _Calibration(runs, torch.stack(centred), targets)
+
+
+def _targets(run: Hops, block: Block, delay: float) -> np.ndarray:
+    """Return each hop's target: the class that is imagined in its last second, NONE for rest, or _UNCLEAR.
+
+    A trial's start, the grace after its end, and trials that were left out are unclear. Whatever follows the grace is
+    rest, the beta rebound included.
+
+    delay: the seconds from a cue to the first hop that counts as imagery.
+    """
+    targets = np.where(run.trial_at == NONE, NONE, _UNCLEAR)
+    kept_onsets = set(block.windows["onset"].tolist())
+    for onset, end, label in run.trials:
+        if round(onset * block.sfreq) in kept_onsets:
+            start = min(onset + delay, end - HOP)  # even a short trial has one hop
+            targets[(run.seconds >= start) & (run.seconds <= end)] = label
+    return np.where(run.scored, targets, _UNCLEAR)
+
+
+def _ridge(x: Tensor, targets: Tensor, penalty: float) -> Tensor:
+    """Return the weights (features, outputs) of a ridge regression, solved in its smaller form, primal or dual.
+
+    x: (rows, features).
+    targets: (rows, outputs).
+    penalty: in units of a feature's mean variance.
+    """
+    x = x - x.mean(0)
+    targets = targets - targets.mean(0)
+    is_dual = len(x) < x.shape[1]
+    gram = x @ x.T if is_dual else x.T @ x
+    gram.diagonal().add_(max(penalty * float(gram.trace()) / x.shape[1], 1e-30))
+    if is_dual:
+        return x.T @ torch.cholesky_solve(targets, torch.linalg.cholesky(gram))
+    return torch.cholesky_solve(x.T @ targets, torch.linalg.cholesky(gram))
+
+
+def _fit_weights(calibration: _Calibration, hops: np.ndarray, commands: Tensor) -> Tensor:
+    """Return weights (features, 1 + commands): a column for whether a command is meant, and one for each command.
+
+    hops: a mask of the hops that may train.
+    commands: the class index of each command.
+    """
+    on_stride = np.arange(len(hops)) % _TRAINING_STRIDE == 0
+    hops = hops & (calibration.targets != _UNCLEAR) & on_stride
+    x = calibration.features[hops]
+    targets = torch.from_numpy(calibration.targets[hops])
+    imagining = targets != NONE
+    whether = _ridge(x, imagining[:, None].double(), WHETHER_PENALTY)
+    if len(commands) > 1 and imagining.any():
+        one_hot = (targets[imagining, None] == commands).double()
+        which = _ridge(x[imagining], one_hot, WHICH_PENALTY)
+    else:
+        which = x.new_zeros(x.shape[1], len(commands))
+    return torch.cat([whether, which], 1)
+
+
+def _held_out_scores(calibration: _Calibration, commands: Tensor) -> Tensor:
+    """Return scores (hops, 1 + commands). Each stretch of time is scored with weights from the other stretches."""
+    n_hops = len(calibration.targets)
+    folds = np.arange(n_hops) * _N_FOLDS // n_hops
+    scores = []
+    for fold in range(_N_FOLDS):
+        weights = _fit_weights(calibration, folds != fold, commands)
+        scores.append(calibration.features[folds == fold] @ weights)
+    return torch.cat(scores)
+
+
+def _score_scales(calibration: _Calibration, scores: np.ndarray, commands: np.ndarray) -> Tensor:
+    """Return a factor (1 + commands,) for each column of the held-out scores. The first is 1.
+
+    The rule adds a class's lead to the score for whether a command is meant. So the commands' scores are brought to
+    that score's spread at rest, and weighted by how well they separate the classes, against how well it separates
+    imagery from rest. Both separations are in standard deviations.
+    """
+    imagining = calibration.imagining
+    at_rest = scores[calibration.resting, 0]
+    rest_spread = max(at_rest.std(), 1e-12)
+    whether_separation = max((scores[imagining, 0].mean() - at_rest.mean()) / rest_spread, _MIN_SEPARATION)
+
+    leads = scores[imagining, 1:] - scores[imagining, 1:].mean(1, keepdims=True)
+    lead_spread = max(leads.std(), 1e-12)
+    is_true_class = calibration.targets[imagining, None] == commands
+    which_separation = leads[is_true_class].mean() / lead_spread
+
+    ratio = np.clip(which_separation / whether_separation, *_SEPARATION_RATIO_RANGE)
+    scale = _WHICH_WEIGHT * ratio * rest_spread / lead_spread
+    return torch.tensor([1.0] + [scale] * len(commands), dtype=torch.float64)
+
+
+def _candidate_thresholds(calibration: _Calibration, scores: Tensor) -> Tensor:
+    """Return an ascending grid of thresholds, scaled to the spread of the first score at rest."""
+    rest_spread = max(float(scores[:, 0].numpy()[calibration.resting].std(ddof=1)), 1e-12)
+    return rest_spread * torch.linspace(*_THRESHOLD_GRID, dtype=torch.float64)
+
+
+def _play_as_recorded(calibration: _Calibration, scores: Tensor, thresholds: Tensor) -> tuple[np.ndarray, Tensor]:
+    """Play the scores through the rule in their recorded order, at all thresholds at once.
+
+    Returns whether the rule fires (hops, thresholds), and its evidence for each command (hops, commands).
+    """
+    rule = Rule()
+    run_starts = set(calibration.run_starts)
+    fired = []
+    leanings = []
+    for hop, (row, valid) in enumerate(zip(scores, calibration.valid.tolist(), strict=True)):
+        if hop in run_starts or not valid:
+            rule.reset()
+        fired.append(rule.weigh(row, row[1:], thresholds))  # the features' baseline is subtracted already
+        leanings.append(rule.leaning)
+    return torch.stack(fired).numpy(), torch.stack(leanings)
+
+
+def _count_in_long_rest(calibration: _Calibration, scores: Tensor, thresholds: Tensor) -> np.ndarray:
+    """Count the commands at each threshold when the pauses follow each other, with no trial to raise the baseline.
+
+    The count is a mean over several random orders of the pauses, which go through the rule side by side.
+    """
+    resting_hops = np.flatnonzero(calibration.resting)
+    pauses = np.split(resting_hops, np.flatnonzero(np.diff(resting_hops) > 1) + 1)
+    rng = np.random.default_rng(0)
+    orders = []
+    for _ in range(_N_SHUFFLES):
+        orders.append(np.concatenate([pauses[number] for number in rng.permutation(len(pauses))]))
+    # (hops, 1 + commands, orders, 1), where the last axis broadcasts against the thresholds.
+    streams = scores[torch.from_numpy(np.transpose(orders))].mT[..., None]
+    rule = Rule()
+    counts = sum(rule(hop, thresholds).long() for hop in streams)
+    return np.asarray(torch.as_tensor(counts).double().mean(0).numpy())
+
+
+def _cautious_counts(counts: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    """Make the false commands (thresholds,) fall with the threshold, and add those that a short rest may have hidden.
+
+    The addition fades like a normal tail beyond the highest threshold at which as many were really seen.
+    """
+    falling = np.maximum.accumulate(counts[::-1])[::-1]
+    n_seen = int((falling >= _UNSEEN_COMMANDS).sum())
+    highest_seen = thresholds[max(0, n_seen - 1)]
+    tail = np.exp(-2 * ((thresholds / highest_seen) ** 2 - 1).clip(0))
+    return np.asarray(falling + _UNSEEN_COMMANDS * tail)
+
+
+def _notes(calibration: _Calibration, commanded: np.ndarray, n_commands: int, budget: float) -> list[Note]:
+    """Return a note if the calibration gives no useful control, and another if it has little rest.
+
+    commanded: (hops,), the class that the held-out scores command within the budget, or NONE.
+    """
+    counts = tally(calibration.runs, np.split(commanded, calibration.run_starts))
+    # With several commands, firing at random gains no more right trials than wrong ones.
+    by_chance = 0.0
+    if n_commands == 1:
+        trial_minutes = np.mean([(end - onset) / 60 for run in calibration.runs for onset, end, _ in run.trials])
+        by_chance = -np.expm1(-(counts.false_per_minute or 0) * trial_minutes)
+
+    notes = []
+    if (counts.right - counts.wrong) / counts.trials - by_chance < _USEFUL_SHARE:
+        confuses_classes = counts.wrong > counts.right / 2
+        remedy = "Fewer classes would help most" if confuses_classes else "A larger budget would give more"
+        text = (
+            f"This calibration gives no useful control within {budget:g} false commands a minute: of its held-out "
+            f"trials, {counts.right / counts.trials:.0%} get the right command and "
+            f"{counts.wrong / counts.trials:.0%} a wrong one. {remedy}; so may more trials, and practice."
         )
-    if rest_seconds < _ENOUGH_REST_SECONDS:
-        notes.append(
-            Note(
-                f"The calibration has only {rest_seconds:.0f} s of rest, so the threshold is set on the safe side. "
-                "With some minutes of rest it could give more commands."
-            )
+        notes.append(Note(text, NoteKind.NO_USEFUL_CONTROL))
+    if calibration.rest_seconds < _ENOUGH_REST_SECONDS:
+        text = (
+            f"The calibration has only {calibration.rest_seconds:.0f} s of rest, so the threshold is set on the safe "
+            "side. With some minutes of rest it could give more commands."
         )
+        notes.append(Note(text))
     return notes
