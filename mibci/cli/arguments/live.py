@@ -1,9 +1,8 @@
-"""The commands that read an amplifier."""
+"""The arguments and help of the commands that read an amplifier."""
 
 from pathlib import Path
-from typing import Any
 
-from mibci.cli.arguments.shared import command, settings
+from mibci.cli.arguments.shared import Commands, add_command, add_overrides, add_print_config
 
 _SESSION_KEYS = """\
 groups (one YAML file each in conf/):
@@ -19,29 +18,44 @@ common keys:
 """
 
 
-def add_commands(commands: Any) -> None:
-    add = command(
+def add_commands(commands: Commands) -> None:
+    """Declare this module's commands, in the order in which the help lists them."""
+    _add_session(commands)
+    _add_run(commands)
+
+
+def _add_session(commands: Commands) -> None:
+    """Declare `mibci session`."""
+    parser = add_command(
         commands,
         "session",
-        "session:session",
-        "Take a person from the signal check through calibration and training to control, and record it all.",
-        "source.speed=4",
-        "task=cursor source=lsl session.participant=p01 output_dir=study",
-        "source=brainflow source.board=cyton source.serial_port=COM3",
-        more=_SESSION_KEYS,
+        handler="session:session",
+        summary="Take a person from the signal check through calibration and training to control, and record it all.",
+        examples=[
+            "source.speed=4",
+            "task=cursor source=lsl session.participant=p01 output_dir=study",
+            "source=brainflow source.board=cyton source.serial_port=COM3",
+        ],
+        keys=_SESSION_KEYS,
     )
-    settings(add, "Hydra overrides")
-    add("-c", "--cfg", nargs="?", const="job", choices=["job"], help="print every key with its value, and stop")
+    add_overrides(parser, "Hydra overrides")
+    add_print_config(parser)
 
-    add = command(
+
+def _add_run(commands: Commands) -> None:
+    """Declare `mibci run`."""
+    parser = add_command(
         commands,
         "run",
-        "live:run",
-        "Run a decoder on a live signal, and publish probabilities and commands.",
-        "decoder.pt",
-        "decoder.pt --stream BrainAmp --unit uV --jsonl",
-        "decoder.pt source=brainflow source.board=cyton source.serial_port=COM3 output=osc",
+        handler="live:run",
+        summary="Run a decoder on a live signal, and publish probabilities and commands.",
+        examples=[
+            "decoder.pt",
+            "decoder.pt --stream BrainAmp --unit uV --jsonl",
+            "decoder.pt source=brainflow source.board=cyton source.serial_port=COM3 output=osc",
+        ],
     )
+    add = parser.add_argument
     add("decoder", type=Path, metavar="DECODER")
     add(
         "overrides",

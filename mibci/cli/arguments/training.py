@@ -1,9 +1,8 @@
-"""The commands that make and read runs."""
+"""The arguments and help of the commands that make and read runs."""
 
 from pathlib import Path
-from typing import Any
 
-from mibci.cli.arguments.shared import command, output, settings
+from mibci.cli.arguments.shared import Commands, add_command, add_output, add_overrides, add_print_config
 
 _TRAIN_KEYS = """\
 groups (one YAML file each in conf/):
@@ -26,71 +25,122 @@ common keys:
 """
 
 
-def add_commands(commands: Any) -> None:
-    add = command(
+def add_commands(commands: Commands) -> None:
+    """Declare this module's commands, in the order in which the help lists them."""
+    _add_train(commands)
+    _add_export(commands)
+    _add_compare(commands)
+    _add_report(commands)
+    _add_analyze(commands)
+    _add_cohort(commands)
+    _add_cache(commands)
+
+
+def _add_train(commands: Commands) -> None:
+    """Declare `mibci train`."""
+    parser = add_command(
         commands,
         "train",
-        "train:train",
-        "Calibrate a decoder, score its transfer to the online blocks, and export it.",
-        "model=ccacsp",
-        "data=files data.root=study/sub-01 'data.calibration=run-[12].edf' data.online=run-3.edf \\\n"
-        "      'data.classes={left:769,right:770}'",
-        "-m model=csp,cssp,ccacsp",
-        more=_TRAIN_KEYS,
+        handler="train:train",
+        summary="Calibrate a decoder, score its transfer to the online blocks, and export it.",
+        examples=[
+            "model=ccacsp",
+            (
+                "data=files data.root=study/sub-01 'data.calibration=run-[12].edf' data.online=run-3.edf \\\n"
+                "      'data.classes={left:769,right:770}'"
+            ),
+            "-m model=csp,cssp,ccacsp",
+        ],
+        keys=_TRAIN_KEYS,
     )
-    settings(add, "Hydra overrides")
-    add("-m", "--multirun", action="store_true", help="run each combination of comma-separated values, and compare")
-    add("-c", "--cfg", nargs="?", const="job", choices=["job"], help="print every key with its value, and stop")
-    add("--repeat", type=Path, metavar="RUN", help="take the settings from a run's config.yaml")
+    add_overrides(parser, "Hydra overrides")
+    parser.add_argument(
+        "-m", "--multirun", action="store_true", help="run each combination of comma-separated values, and compare"
+    )
+    add_print_config(parser)
+    parser.add_argument("--repeat", type=Path, metavar="RUN", help="take the settings from a run's config.yaml")
 
-    add = command(
+
+def _add_export(commands: Commands) -> None:
+    """Declare `mibci export`."""
+    parser = add_command(
         commands,
         "export",
-        "export:export",
-        "Export a decoder from a checkpoint.",
-        "run/sub-01/model.ckpt --format onnx",
-        "run/sub-01/model.ckpt --sfreq 500 -o decoder-500.pt",
+        handler="export:export",
+        summary="Export a decoder from a checkpoint.",
+        examples=["run/sub-01/model.ckpt --format onnx", "run/sub-01/model.ckpt --sfreq 500 -o decoder-500.pt"],
     )
-    add("checkpoint", type=Path, metavar="CKPT")
-    add("--trust", action="append", default=[], metavar="MODULE", help="let the checkpoint import this module of yours")
-    add("--format", choices=["torchscript", "onnx"], default="torchscript")
-    add("--sfreq", type=float, help="the amplifier's rate in Hz (default: that of the online recordings)")
-    output(add, "default: decoder.pt or decoder.onnx beside the checkpoint")
+    parser.add_argument("checkpoint", type=Path, metavar="CKPT")
+    parser.add_argument(
+        "--trust", action="append", default=[], metavar="MODULE", help="let the checkpoint import this module of yours"
+    )
+    parser.add_argument("--format", choices=["torchscript", "onnx"], default="torchscript")
+    parser.add_argument(
+        "--sfreq", type=float, help="the amplifier's rate in Hz (default: that of the online recordings)"
+    )
+    add_output(parser, "default: decoder.pt or decoder.onnx beside the checkpoint")
 
-    add = command(
+
+def _add_compare(commands: Commands) -> None:
+    """Declare `mibci compare`."""
+    parser = add_command(
         commands,
         "compare",
-        "compare:compare",
-        "Compare finished runs subject by subject.",
-        "checkpoints/a checkpoints/b",
+        handler="compare:compare",
+        summary="Compare finished runs subject by subject.",
+        examples=["checkpoints/a checkpoints/b"],
     )
-    add("runs", nargs="+", type=Path, metavar="RUN", help="run folders, or a sweep's folder")
-    add("--condition", help="default: online")
-    add("-o", "--output", type=Path, help="a folder for comparison.csv and report.html")
+    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="run folders, or a sweep's folder")
+    parser.add_argument("--condition", help="default: online")
+    parser.add_argument("-o", "--output", type=Path, help="a folder for comparison.csv and report.html")
 
-    add = command(commands, "report", "compare:report", "Write report.html for a run, or for several.", "checkpoints/a")
-    add("runs", nargs="+", type=Path, metavar="RUN", help="run folders, or a sweep's folder")
-    add("-o", "--output", type=Path, help="default: the run's own folder, or a new one for several")
 
-    add = command(
+def _add_report(commands: Commands) -> None:
+    """Declare `mibci report`."""
+    parser = add_command(
+        commands,
+        "report",
+        handler="compare:report",
+        summary="Write report.html for a run, or for several.",
+        examples=["checkpoints/a"],
+    )
+    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="run folders, or a sweep's folder")
+    parser.add_argument("-o", "--output", type=Path, help="default: the run's own folder, or a new one for several")
+
+
+def _add_analyze(commands: Commands) -> None:
+    """Declare `mibci analyze`."""
+    parser = add_command(
         commands,
         "analyze",
-        "analyze:analyze",
-        "Show the physiology of calibration beside online.",
-        "data=ds003810 data.root=ds003810 data.subjects=sub-02",
+        handler="analyze:analyze",
+        summary="Show the physiology of calibration beside online.",
+        examples=["data=ds003810 data.root=ds003810 data.subjects=sub-02"],
     )
-    settings(add, "the data. keys of mibci train, and output_dir")
-    add("--repeat", type=Path, metavar="RUN", help="take them from a run's config.yaml")
+    add_overrides(parser, "the data. keys of mibci train, and output_dir")
+    parser.add_argument("--repeat", type=Path, metavar="RUN", help="take them from a run's config.yaml")
 
-    add = command(
+
+def _add_cohort(commands: Commands) -> None:
+    """Declare `mibci cohort`."""
+    parser = add_command(
         commands,
         "cohort",
-        "cohort:cohort",
-        "Save what several people's calibrations have in common, for a new person to start from.",
-        "data=ds003810 data.root=ds003810 -o lab.cohort",
+        handler="cohort:cohort",
+        summary="Save what several people's calibrations have in common, for a new person to start from.",
+        examples=["data=ds003810 data.root=ds003810 -o lab.cohort"],
     )
-    settings(add, "the data. keys of mibci train")
-    output(add, "the cohort's file")
+    add_overrides(parser, "the data. keys of mibci train")
+    add_output(parser, "the cohort's file")
 
-    add = command(commands, "cache", "cache:cache", "Show or clear the cache of resampled recordings.", "--clear")
-    add("--clear", action="store_true")
+
+def _add_cache(commands: Commands) -> None:
+    """Declare `mibci cache`."""
+    parser = add_command(
+        commands,
+        "cache",
+        handler="cache:cache",
+        summary="Show or clear the cache of resampled recordings.",
+        examples=["--clear"],
+    )
+    parser.add_argument("--clear", action="store_true")
