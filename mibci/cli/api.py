@@ -1,4 +1,4 @@
-"""`mibci.train`: the command as a function."""
+"""`mibci.train`: the command `mibci train` as a Python function."""
 
 from typing import Any
 
@@ -7,44 +7,56 @@ import pandas as pd
 from mibci.config.arguments import read_words, split_words
 from mibci.core.errors import MibciError
 from mibci.evaluation.tables import read_table
-from mibci.report import tables
+from mibci.report import sentences, tables
 from mibci.report.advice import verdict_sentences
-from mibci.report.page import summary_html, write_report
+from mibci.report.page import summary_html
+from mibci.report.run_page import write_report
 from mibci.runs.folder import Run, choose_folder
 from mibci.runs.run import run_job
 from mibci.sweeps.sweep import rank_search, run_sweep
 
 
 class TrainedRun:
-    """results, predictions: results.csv and predictions.csv. failures: the message of each subject that failed."""
+    """A finished run, which shows itself as its table of accuracies.
+
+    folder: where its files are.
+    results, predictions: results.csv and predictions.csv, as pandas DataFrames.
+    failures: the error message of each subject that failed.
+    """
 
     def __init__(self, run: Run) -> None:
-        self._run, self.folder, self.failures = run, run.folder.absolute(), run.failures
+        self._run = run
+        self.folder = run.folder.absolute()
+        self.failures = run.failures
         self.results = read_table(self.folder / "results.csv")
         self.predictions = read_table(self.folder / "predictions.csv")
 
     def __repr__(self) -> str:
-        header, rows, _ = tables.accuracy_table(self._run)
-        table = pd.DataFrame(rows, columns=[title.replace("\n", " ") for title in header]).to_string(index=False)
-        return "\n".join([tables.run_title(self._run), table, *self._sentences()])
+        table = tables.accuracy_table(self._run)
+        frame = pd.DataFrame(table.rows, columns=[title.replace("\n", " ") for title in table.header])
+        return "\n".join([sentences.run_title(self._run), frame.to_string(index=False), *self._sentences()])
 
     def _repr_html_(self) -> str:
-        return summary_html(tables.run_title(self._run), tables.accuracy_table(self._run), self._sentences())
+        """Return the table and its sentences as HTML, for Jupyter."""
+        return summary_html(sentences.run_title(self._run), tables.accuracy_table(self._run), self._sentences())
 
     def _sentences(self) -> list[str]:
+        """Return what `mibci train` prints below its table."""
         run = self._run
         return [
-            *tables.reading_sentences(run),
+            *sentences.reading_sentences(run),
             *verdict_sentences(run),
-            *tables.notes(run),
-            *tables.failure_sentences(run),
+            *sentences.notes(run),
+            *sentences.failure_sentences(run),
         ]
 
 
 def train(*overrides: str, calibration: Any = None, online: Any = None) -> TrainedRun:
-    """Run `mibci train` with these words, `--config-dir` and `--repeat` among them. Of a search, returns the winner.
+    """Train and score a decoder as `mibci train` does, and return the run. A `sweep=` returns its winner's run.
 
+    overrides: the words of the command line, which may include `--config-dir` and `--repeat`.
     calibration, online: one subject's `mne.io.Raw` objects in time order, in place of files.
+
     Raises `MibciError` on bad input, or if no subject could be trained.
     """
     words = split_words(overrides)
@@ -52,8 +64,8 @@ def train(*overrides: str, calibration: Any = None, online: Any = None) -> Train
         if words.search:
             if calibration is not None or online is not None or words.repeat:
                 raise MibciError("sweep= reads files, and takes neither recordings in memory nor --repeat.")
-            swept, runs, report = run_sweep(words.overrides, words.config_dir)
-            _, settings, folder = rank_search(runs, swept, report)
+            sweep_folder, runs, report = run_sweep(words.overrides, words.config_dir)
+            _, settings, folder = rank_search(runs, sweep_folder, report)
             source = None
         else:
             settings, source = read_words(words, calibration, online)

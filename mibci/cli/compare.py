@@ -1,4 +1,4 @@
-"""`mibci compare` and `mibci report`."""
+"""`mibci compare` and `mibci report`: showing runs that have finished."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -6,12 +6,13 @@ from pathlib import Path
 from mibci.cli.terminal import print_lines, show_table, warn
 from mibci.core.errors import MibciError
 from mibci.core.storage import write_csv
-from mibci.report import tables
+from mibci.report import sentences, tables
 from mibci.runs.comparison import Comparison, failed_jobs, find_runs
 from mibci.runs.folder import Run, new_folder
 
 
 def compare(arguments: Namespace) -> None:
+    """Compare the runs in the given folders, and write the comparison's files if `--output` names a folder."""
     if arguments.output is not None and (arguments.output / "config.yaml").exists():
         raise MibciError(f"{arguments.output} is a run's folder, with a report of its own. Choose another for -o.")
     runs = find_runs(arguments.runs)
@@ -21,43 +22,67 @@ def compare(arguments: Namespace) -> None:
 def show_comparison(
     runs: list[Run], failed: list[str], condition: str | None, folder: Path | None, report: bool
 ) -> None:
+    """Print a comparison of runs, and write its files.
+
+    failed: a sentence for each job of a sweep that failed.
+    condition: the one to compare in; by default `online`.
+    folder: for the files, or None to write none.
+    report: whether the files include report.html.
+    """
     comparison = Comparison.of(runs, condition)
-    print_lines(
-        "", f"Accuracy in %, {comparison.condition}{', simulated data' if comparison.simulated else ''}", style="bold"
-    )
-    show_table(*tables.by_subject(comparison.scores))
-    if comparison.tests:
-        show_table(*tables.wilcoxon_table(comparison.tests))
-        print_lines(tables.ranking_sentence(comparison))
-    warn([*comparison.caveats(), *([tables.SIMULATED] if comparison.simulated else [])])
-    for label, run in comparison.runs.items():
-        print_lines(*(f"Failed: {label}, {name}: {message}" for name, message in run.failures.items()), style="red")
+    _print_comparison(comparison)
     print_lines(*failed, style="red")
     if folder is None:
         return
-    scores = [
-        {"subject": subject, "model": label, "condition": comparison.condition, "accuracy": accuracy}
-        for label, column in comparison.scores.items()
-        for subject, accuracy in column.items()
-    ]
-    write_csv(folder / "comparison.csv", list(scores[0]), scores)
-    files = ["comparison.csv"]
-    if comparison.tests:
-        write_csv(folder / "tests.csv", comparison.tests[0]._fields, (test._asdict() for test in comparison.tests))
-        files.append("tests.csv")
-    else:
-        (folder / "tests.csv").unlink(missing_ok=True)
+    files = _write_tables(comparison, folder)
     if report:
-        from mibci.report.page import write_report
+        from mibci.report.run_page import write_report
 
         write_report(runs, folder, comparison.condition, failed)
         files.insert(0, "report.html")
     print_lines(f"Files in {folder}: {', '.join(files)}")
 
 
+def _print_comparison(comparison: Comparison) -> None:
+    """Print the accuracies, the tests between the runs, the caveats, and the subjects that failed."""
+    title = f"Accuracy in %, {comparison.condition}"
+    caveats = comparison.caveats()
+    if comparison.simulated:
+        title += ", simulated data"
+        caveats.append(tables.SIMULATED)
+    print_lines("", title, style="bold")
+    show_table(*tables.by_subject(comparison.scores))
+    if comparison.tests:
+        show_table(*tables.wilcoxon_table(comparison.tests))
+        print_lines(sentences.ranking_sentence(comparison))
+    warn(caveats)
+    for label, run in comparison.runs.items():
+        for name, message in run.failures.items():
+            print_lines(f"Failed: {label}, {name}: {message}", style="red")
+
+
+def _write_tables(comparison: Comparison, folder: Path) -> list[str]:
+    """Write comparison.csv, and tests.csv if there are tests. Return the names of the files written."""
+    scores = [
+        {"subject": subject, "model": label, "condition": comparison.condition, "accuracy": accuracy}
+        for label, column in comparison.scores.items()
+        for subject, accuracy in column.items()
+    ]
+    write_csv(folder / "comparison.csv", list(scores[0]), scores)
+    if not comparison.tests:
+        (folder / "tests.csv").unlink(missing_ok=True)
+        return ["comparison.csv"]
+    write_csv(folder / "tests.csv", comparison.tests[0]._fields, (test._asdict() for test in comparison.tests))
+    return ["comparison.csv", "tests.csv"]
+
+
 def report(arguments: Namespace) -> None:
-    from mibci.report.page import write_report
+    """Write report.html for the given folders: into `--output`, into the only one given, or into a new folder."""
+    from mibci.report.run_page import write_report
 
     runs = find_runs(arguments.runs)
-    folder = arguments.output or (arguments.runs[0] if len(arguments.runs) == 1 else new_folder("comparison"))
-    print_lines(f"Wrote {write_report(runs, folder, failed=failed_jobs(arguments.runs))}")
+    folder = arguments.output
+    if folder is None:
+        folder = arguments.runs[0] if len(arguments.runs) == 1 else new_folder("comparison")
+    path = write_report(runs, folder, failed=failed_jobs(arguments.runs))
+    print_lines(f"Wrote {path}")

@@ -9,16 +9,17 @@ from mibci.runs.folder import Run
 
 
 def train_and_show(settings: Settings, folder: Path) -> int:
+    """Train every subject into the folder, print the results and write the report. Return 1 if a subject failed."""
     with resumable(folder), progress_bar() as progress:
         from mibci.runs.run import run_job
 
         run = run_job(settings, folder, progress)
-    show_run(run)
+    _show_run(run)
     files = ["results.csv", "predictions.csv", "<subject>/model.ckpt"]
     if any((folder / name / "decoder.pt").exists() for name in run.subjects):
         files.append("<subject>/decoder.pt")
     if settings.report:
-        from mibci.report.page import write_report
+        from mibci.report.run_page import write_report
 
         write_report([run], folder)
         files.insert(0, "report.html")
@@ -26,21 +27,22 @@ def train_and_show(settings: Settings, folder: Path) -> int:
     return 1 if run.failures else 0
 
 
-def show_run(run: Run) -> None:
-    from mibci.report import tables  # with SciPy, which must not hold up the reading
+def _show_run(run: Run) -> None:
+    """Print a run's tables, verdicts, notes and failures."""
+    from mibci.report import sentences, tables  # late, because they import SciPy
     from mibci.report.advice import verdict_sentences
 
-    print_lines("", tables.run_title(run), style="bold")
+    print_lines("", sentences.run_title(run), style="bold")
     show_table(*tables.accuracy_table(run))
     if tables.has_paper_details(run):
         show_table(*tables.detail_table(run))
-    print_lines(*tables.reading_sentences(run))
+    print_lines(*sentences.reading_sentences(run))
     print_lines(*verdict_sentences(run))
     if run.config["control"]["name"] != "none":
-        from mibci.report import self_paced  # with Matplotlib
+        from mibci.report import self_paced  # only if needed, because it imports Matplotlib
 
         if self_paced.is_self_paced(run):
             print_lines("", self_paced.control_title(run), style="bold")
             show_table(*self_paced.control_table(run))
-    warn(tables.notes(run))
-    print_lines(*tables.failure_sentences(run), style="red")
+    warn(sentences.notes(run))
+    print_lines(*sentences.failure_sentences(run), style="red")

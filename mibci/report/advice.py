@@ -1,61 +1,80 @@
-"""What to do next: each subject's verdict, with a command to try."""
+"""Advice on what to do next: each subject's verdict, with a command to try."""
 
 import os
 import re
 import shlex
-from collections.abc import Mapping
-from typing import Any
 
 from mibci.core.storage import natural_key
+from mibci.evaluation.results import Verdict
 from mibci.runs.folder import Run
 
 
 def _quoted(word: str) -> str:
-    """For the shell that the user will paste it into."""
+    """Quote a word for the shell that the user will paste it into."""
     if os.name == "nt":
         return f'"{word}"' if re.search(r"[\s,\[\]&()]", word) else word
     return shlex.quote(word)
 
 
-def _next_step(run: Run, name: str, verdict: Mapping[str, Any]) -> str:
-    config, folder = run.config, _quoted(str(run.folder))
+def _repeat_command(command: str, run: Run, subject: str, *overrides: str) -> str:
+    """Return the line that runs `mibci train` or `mibci analyze` with this run's settings, on one subject."""
+    words = [str(run.folder), f"data.subjects={subject}", *overrides]
+    return f"mibci {command} --repeat {' '.join(map(_quoted, words))}"
 
-    def repeat(*words: str) -> str:
-        return " ".join(["mibci train --repeat", folder, *map(_quoted, (f"data.subjects={name}", *words))])
 
-    analyze = f"mibci analyze --repeat {folder} {_quoted(f'data.subjects={name}')}"
-    adapts = config["model"]["name"] == "multiview"
-    good = [channel for channel in run.subjects[name]["channels"] if channel not in verdict.get("channels", ())]
-    return {
-        "ok": f"Use it live: mibci run {_quoted(str(run.folder / name / 'decoder.pt'))}",
-        "weak_calibration": f"Check the window and the rhythms, or record more: {analyze}"
-        if adapts
-        else f"Try a model that needs fewer trials: {repeat('model=multiview')}",
-        "shift": f"Let it learn from the online cues: {repeat('model=multiview', 'adapt=supervised')}"
-        if adapts
-        else f"Try a model that adapts: {repeat('model=multiview')}",
-        "signal_lost": f"See whether the person still modulates online, and check the cues: {analyze}",
-        "swapped": f"Check data.classes and the cap. The rhythms at C3 and C4 show which is which: {analyze}",
-        "bad_channel": f"Mend it, or leave it out: {repeat('data.channels=[' + ','.join(good) + ']')}",
-    }[verdict["word"]]
+def _next_step(run: Run, subject: str, verdict: Verdict) -> str:
+    """Return a sentence of advice on a subject's verdict, which ends in a command."""
+    analyze = _repeat_command("analyze", run, subject)
+    try_multiview = _repeat_command("train", run, subject, "model=multiview")
+    is_multiview = run.config["model"]["name"] == "multiview"
+    match verdict["word"]:
+        case "ok":
+            return f"Use it live: mibci run {_quoted(str(run.folder / subject / 'decoder.pt'))}"
+        case "weak_calibration":
+            if is_multiview:
+                return f"Check the window and the rhythms, or record more: {analyze}"
+            return f"Try a model that needs fewer trials: {try_multiview}"
+        case "shift":
+            if is_multiview:
+                return f"Let it learn from the online cues: {try_multiview} adapt=supervised"
+            return f"Try a model that adapts: {try_multiview}"
+        case "signal_lost":
+            return f"See whether the person still modulates online, and check the cues: {analyze}"
+        case "swapped":
+            return f"Check data.classes and the cap. The rhythms at C3 and C4 show which is which: {analyze}"
+        case "bad_channel":
+            good = [name for name in run.subjects[subject]["channels"] if name not in verdict["channels"]]
+            without = _repeat_command("train", run, subject, f"data.channels=[{','.join(good)}]")
+            return f"Fix the electrode, or leave it out: {without}"
+
+
+def _ok_sentence(run: Run, verdicts: dict[str, Verdict]) -> str:
+    """Sum up the subjects whose verdict is `ok`, and say how to run the first one's decoder if it was exported."""
+    names = sorted(verdicts, key=natural_key)
+    first = names[0]
+    evidence = verdicts[first]["evidence"]
+    if len(names) > 1:
+        scores = run.scores("online", "balanced_accuracy")
+        percents = [100 * scores[name] for name in names]
+        evidence = f"Their decoders work online, at {min(percents):.0f} to {max(percents):.0f} %."
+    sentence = f"{', '.join(names)}: ok. {evidence}"
+    if (run.folder / first / "decoder.pt").exists():
+        sentence += f" {_next_step(run, first, verdicts[first])}"
+    return sentence
 
 
 def verdict_sentences(run: Run) -> list[str]:
-    """The subjects that need attention one by one, and then those that are fine together."""
-    verdicts = {name: result["verdict"] for name, result in run.subjects.items() if result.get("verdict")}
-    fine = sorted((name for name, verdict in verdicts.items() if verdict["word"] == "ok"), key=natural_key)
-    sentences = [
-        f"{name}: {verdict['word']}. {verdict['evidence']} {_next_step(run, name, verdict)}"
-        for name, verdict in verdicts.items()
-        if name not in fine
-    ]
+    """Return a line for each subject that needs attention, and then one line for all that are fine."""
+    sentences = []
+    fine = {}
+    for name, result in run.subjects.items():
+        verdict = result.get("verdict")
+        if verdict is None:
+            continue
+        if verdict["word"] == "ok":
+            fine[name] = verdict
+        else:
+            sentences.append(f"{name}: {verdict['word']}. {verdict['evidence']} {_next_step(run, name, verdict)}")
     if fine:
-        scores = [100 * run.scores("online", "balanced_accuracy")[name] for name in fine]
-        evidence = verdicts[fine[0]]["evidence"]
-        if len(fine) > 1:
-            evidence = f"Their decoders work online, at {min(scores):.0f} to {max(scores):.0f} %."
-        exported = (run.folder / fine[0] / "decoder.pt").exists()
-        sentences.append(
-            f"{', '.join(fine)}: ok. {evidence} {_next_step(run, fine[0], verdicts[fine[0]]) * exported}".strip()
-        )
+        sentences.append(_ok_sentence(run, fine))
     return sentences

@@ -1,52 +1,88 @@
-"""The physiology of calibration beside online, at C3 and C4."""
+"""Collecting the trials that `mibci analyze` draws: calibration and online, at C3 and C4.
 
-from collections.abc import Iterator
+Each trial is kept in up to three views: `laplacian` for time-frequency maps, `broad` for spectra and event-related
+potentials, and `slow` for movement-related potentials. physiology_plots.py draws them.
+"""
+
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import mne
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 
 from mibci.core.channels import canonical, has_channel, match_channels
 from mibci.data.blocks import Block, Subject
 from mibci.layers.filters.streaming import Band, butterworth_bank
 from mibci.layers.papers.pca import principal_axes
 from mibci.report.scalp import standard_positions
-from mibci.report.style import Plot, colour, label_axes, legend_above, panels, short
 
 SITES = ("C3", "C4")
 PHASES = ("calibration", "online")
-_FEWEST_FOR_LAPLACIAN = 9
-_FREQUENCIES = np.arange(5.0, 36.0)
-_MARGIN = 1.0  # seconds shown before the cue, where the recording has them
+MIN_CHANNELS_TO_REFERENCE = 9  # for a Laplacian or a common average; fewer central channels would cancel the signal
+_HEAD_RADIUS = 0.095  # metres
+_SECONDS_BEFORE_CUE = 1.0  # are kept where the recording has them
+_N_PCA_WINDOWS = 1000  # more are thinned to no fewer than this
 
 
-def _filtered(signal: torch.Tensor, band: Band, order: int, sfreq: float) -> torch.Tensor:
-    """Causally, as a decoder would see it. signal: (segments, channels, samples)."""
-    stage, rows = butterworth_bank([band], order, sfreq), signal.flatten(0, 1)[None]
-    stage.start(rows[:, :, :1])
-    return stage.run(rows)[0].view_as(signal)
+class _View(NamedTuple):
+    """A spatial filter, followed by a Butterworth filter."""
+
+    matrix: np.ndarray  # (outputs, channels)
+    band: Band  # in Hz
+    order: int
+
+    def apply(self, signal: torch.Tensor, sfreq: float) -> torch.Tensor:
+        """Filter a signal (segments, channels, samples) causally, as a decoder would see it."""
+        mixed = torch.tensor(self.matrix) @ signal
+        rows = mixed.flatten(0, 1)[None]
+        bank = butterworth_bank([self.band], self.order, sfreq)
+        bank.start(rows[:, :, :1])
+        return bank.run(rows)[0].view_as(mixed)
+
+
+def _reference(n_channels: int) -> np.ndarray:
+    """Return the common average reference (channels, channels), or the identity if there are too few channels."""
+    if n_channels < MIN_CHANNELS_TO_REFERENCE:
+        return np.eye(n_channels)
+    return np.eye(n_channels) - 1 / n_channels
 
 
 def _laplacian(ch_names: list[str], sfreq: float) -> np.ndarray | None:
-    """(2, channels): the surface Laplacian at C3 and C4 in V/m^2 per volt, or None if too few sites are known."""
-    known = [at for at, name in enumerate(ch_names) if canonical(name) in standard_positions()]
-    if len(known) < _FEWEST_FOR_LAPLACIAN:
+    """Return the surface Laplacian (2, channels) at C3 and C4 in V/m^2 per volt, or None with too few known sites."""
+    known = [index for index, name in enumerate(ch_names) if canonical(name) in standard_positions()]
+    if len(known) < MIN_CHANNELS_TO_REFERENCE:
         return None
-    names = [ch_names[at] for at in known]
-    positions = {name: 0.095 * standard_positions()[canonical(name)] for name in names}
-    unit = mne.EvokedArray(np.eye(len(ch_names))[known], mne.create_info(names, sfreq, "eeg"))
-    unit.set_montage(mne.channels.make_dig_montage(positions, coord_frame="head"))
-    density = mne.preprocessing.compute_current_source_density(unit, sphere=(0.0, 0.0, 0.0, 0.095))
+    names = [ch_names[index] for index in known]
+    positions = {name: _HEAD_RADIUS * standard_positions()[canonical(name)] for name in names}
+    # The Laplacian is linear, so applying it to the identity gives its matrix.
+    identity = mne.EvokedArray(np.eye(len(ch_names))[known], mne.create_info(names, sfreq, "eeg"))
+    identity.set_montage(mne.channels.make_dig_montage(positions, coord_frame="head"))
+    density = mne.preprocessing.compute_current_source_density(identity, sphere=(0.0, 0.0, 0.0, _HEAD_RADIUS))
     return np.asarray(density.data[match_channels(SITES, names, "The data")])
+
+
+def _site_views(subject: Subject) -> dict[str, _View]:
+    """Return the views of C3 and C4 that the subject's montage allows, by name."""
+    if not all(has_channel(site, subject.ch_names) for site in SITES):
+        return {}
+    sites = _reference(len(subject.ch_names))[match_channels(SITES, subject.ch_names, subject.name)]
+    views = {"broad": _View(sites, band=(0.5, None), order=2), "slow": _View(sites, band=(0.1, 3), order=8)}
+    laplacian = _laplacian(subject.ch_names, subject.sfreq)
+    if laplacian is not None:
+        views["laplacian"] = _View(laplacian, band=(1, None), order=4)
+    return views
 
 
 @dataclass
 class Physiology:
-    """Collects each subject's trials at C3 and C4, so that only one subject's recordings are in memory.
+    """The pooled trials of several subjects. They are added one by one, so that only one's recordings are in memory.
 
-    traces: (kind, phase) -> a list of (trials, 2, samples). labels: the same, of (trials,).
+    window: the start and end of `data.window`, in seconds from the cue.
+    times: the seconds from the cue of each sample of a trial.
+    traces: (view, phase) -> for each block, its trials (trials, 2, samples).
+    labels: (view, phase) -> for each block, its trials' classes (trials,).
+    variance: phase -> for each subject, the share of variance in the first 1, 2, ... principal components.
     """
 
     window: tuple[float, float]
@@ -58,130 +94,58 @@ class Physiology:
     variance: dict[str, list[np.ndarray]] = field(default_factory=dict)
 
     def add(self, subject: Subject) -> None:
+        """Cut and keep a subject's trials. The first subject sets the classes, the rate and the times."""
         if not self.classes:
-            self.classes, self.sfreq = subject.classes, subject.sfreq
-            first = subject.calibration[0]
-            before = min(_MARGIN, first.windows["onset"].max() / first.sfreq) if first.epoched else _MARGIN
-            start = min(-before, self.window[0])
-            self.times = np.arange(np.ceil(start * self.sfreq), np.floor(self.window[1] * self.sfreq)) / self.sfreq
-        n_channels = len(subject.ch_names)
-        # An average over a few central channels would remove the very signal.
-        referenced = np.eye(n_channels) - (n_channels >= _FEWEST_FOR_LAPLACIAN) / n_channels
-        views: dict[str, tuple[np.ndarray | None, Band, int]] = {}
-        if all(has_channel(site, subject.ch_names) for site in SITES):
-            sites = referenced[match_channels(SITES, subject.ch_names, subject.name)]
-            views["laplacian"] = (_laplacian(subject.ch_names, subject.sfreq), (1, None), 4)
-            views.update(broad=(sites, (0.5, None), 2), slow=(sites, (0.1, 3), 8))
+            self.classes = subject.classes
+            self.sfreq = subject.sfreq
+            self.times = self._trial_times(subject.calibration[0])
+        views = _site_views(subject)
         for phase, blocks in zip(PHASES, (subject.calibration, subject.online), strict=True):
-            for kind, (matrix, band, order) in views.items():
-                for block in blocks if matrix is not None else ():
-                    trials, labels = self._cut(
-                        block, _filtered(torch.tensor(matrix) @ block.signal, band, order, self.sfreq)
-                    )
-                    self.traces.setdefault((kind, phase), []).append(trials)
-                    self.labels.setdefault((kind, phase), []).append(labels)
+            for name, view in views.items():
+                for block in blocks:
+                    trials, labels = self._cut(block, view)
+                    self.traces.setdefault((name, phase), []).append(trials)
+                    self.labels.setdefault((name, phase), []).append(labels)
             if blocks:
-                self.variance.setdefault(phase, []).append(self._variance_kept(blocks, referenced))
+                self.variance.setdefault(phase, []).append(self._variance_kept(blocks, len(subject.ch_names)))
 
-    def _cut(self, block: Block, signal: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
-        rows = block.windows[np.unique(block.windows["trial"], return_index=True)[1]]
-        samples = np.round((rows["onset"][:, None] / block.sfreq + self.times) * self.sfreq).astype(int)
-        whole = (samples[:, 0] >= 0) & (samples[:, -1] < signal.shape[-1])
-        return signal.numpy()[rows["segment"][whole, None], :, samples[whole]].swapaxes(1, 2), rows["label"][whole]
+    def has(self, view: str, phase: str = PHASES[0]) -> bool:
+        """Return whether any subject gave this view of this phase."""
+        return (view, phase) in self.traces
 
-    def _variance_kept(self, blocks: list[Block], referenced: np.ndarray) -> np.ndarray:
-        """By the first 1, 2, ... principal components of flattened windows of up to 1 s, at 4-30 Hz."""
-        length = min(round(self.sfreq), round((self.window[1] - self.window[0]) * self.sfreq))
-        first = round((self.window[0] - self.times[0]) * self.sfreq)
-        trials = [
-            self._cut(b, _filtered(torch.tensor(referenced) @ b.signal, (4, 30), 6, self.sfreq))[0] for b in blocks
-        ]
-        span = torch.from_numpy(np.concatenate(trials))[..., max(0, min(first, len(self.times) - length)) :]
-        windows = span.unfold(-1, length, max(1, length // 4)).transpose(1, 2).flatten(0, 1).flatten(1)
-        windows = windows[:: max(1, len(windows) // 1000)]
-        values = principal_axes(windows - windows.mean(0))[0]
-        return (values.cumsum(0) / values.sum()).numpy()
+    def trials(self, view: str, phase: str, label: int) -> np.ndarray:
+        """Return all subjects' trials (trials, 2, samples) of one class."""
+        labels = np.concatenate(self.labels[view, phase])
+        return np.concatenate(self.traces[view, phase])[labels == label]
 
-    def trials(self, kind: str, phase: str, label: int) -> np.ndarray:
-        return np.concatenate(self.traces[kind, phase])[np.concatenate(self.labels[kind, phase]) == label]
+    def _trial_times(self, block: Block) -> np.ndarray:
+        """Return the times of a trial's samples: from before the cue, as far as epochs allow, to the window's end."""
+        before_cue = _SECONDS_BEFORE_CUE
+        if block.epoched:
+            before_cue = min(before_cue, block.windows["onset"].max() / block.sfreq)
+        start = min(-before_cue, self.window[0])
+        return np.arange(np.ceil(start * self.sfreq), np.floor(self.window[1] * self.sfreq)) / self.sfreq
 
-    def plots(self) -> Iterator[Plot]:
-        if ("broad", PHASES[0]) not in self.traces:
-            yield Plot("sites", "No time-frequency maps, spectra or potentials: the montage lacks C3 or C4.")
-        else:
-            yield self._time_frequency()
-            caption = "Spectra of each class within data.window (Wang et al. 2007)."
-            yield Plot(
-                "spectra", caption, self._curves("broad", "frequency (Hz)", "power (dB re 1 \u00b5V\u00b2/Hz)", True)
-            )
-            caption = "Movement-related potentials: causal 0.1-3 Hz, with 95 % intervals (de Jong et al. 2024)."
-            yield Plot(
-                "movement-potentials", caption, self._curves("slow", "time from the cue (s)", "potential (\u00b5V)")
-            )
-            caption = "Event-related potentials above 0.5 Hz, with 95 % intervals over trials (Harrigan et al.)."
-            yield Plot(
-                "event-potentials", caption, self._curves("broad", "time from the cue (s)", "potential (\u00b5V)")
-            )
-        figure, (axes,) = panels(1, height=2.2)
-        for at, (phase, curves) in enumerate(self.variance.items()):
-            for curve in curves:
-                axes.plot(np.arange(len(curve)) + 1, 100 * curve, color=colour(at), linewidth=1, label=phase)
-        axes.set(xlabel="principal components", ylabel="variance kept (%)", ylim=(0, 101))
-        legend_above(figure, axes)
-        yield Plot("pca", "Variance kept by PCA of flattened windows, a line for each subject (Jana et al.).", figure)
+    def _cut(self, block: Block, view: _View) -> tuple[np.ndarray, np.ndarray]:
+        """Filter a block, and return the trials (trials, outputs, samples) that lie wholly in it, and their classes."""
+        signal = view.apply(block.signal, self.sfreq).numpy()
+        _, first_windows = np.unique(block.windows["trial"], return_index=True)
+        cues = block.windows[first_windows]
+        samples = np.round((cues["onset"][:, None] / block.sfreq + self.times) * self.sfreq).astype(int)
+        is_whole = (samples[:, 0] >= 0) & (samples[:, -1] < signal.shape[-1])
+        trials = signal[cues["segment"][is_whole, None], :, samples[is_whole]].swapaxes(1, 2)
+        return trials, cues["label"][is_whole]
 
-    def _grid(self) -> list[tuple[str, int]]:
-        return [(phase, site) for phase in PHASES if ("broad", phase) in self.traces for site in range(len(SITES))]
-
-    def _time_frequency(self) -> Plot:
-        if ("laplacian", PHASES[0]) not in self.traces:
-            return Plot(
-                "time-frequency", f"No time-frequency maps: a Laplacian needs {_FEWEST_FOR_LAPLACIAN} known sites."
-            )
-        grid, maps = self._grid(), {}
-        cycles = _FREQUENCIES * min(1.0, (self.times[-1] - self.times[0]) / 2)
-        for label in range(len(self.classes)):
-            for at, (phase, site) in enumerate(grid):
-                if len(trials := self.trials("laplacian", phase, label)[:, [site]]):
-                    power = mne.time_frequency.tfr_array_multitaper(
-                        trials, self.sfreq, _FREQUENCIES, n_cycles=cycles, decim=4, output="avg_power"
-                    )
-                    maps[label * len(grid) + at] = 10 * np.log10(power[0] * 1e6 + 1e-30)
-        figure, cells = panels(len(self.classes) * len(grid), len(grid), 1.5, sharex=True, sharey=True)
-        low, high = np.percentile(list(maps.values()), [2, 99.5])
-        for at, decibels in maps.items():
-            extent = (self.times[0], self.times[-1], _FREQUENCIES[0], _FREQUENCIES[-1])
-            shown = cells[at].imshow(
-                decibels, "viridis", vmin=low, vmax=high, origin="lower", aspect="auto", extent=extent
-            )
-            phase, site = grid[at % len(grid)]
-            cells[at].set_title(f"{short(self.classes[at // len(grid)], 12)}\n{phase} {SITES[site]}", fontsize=9)
-        figure.colorbar(shown, ax=cells, label="power (dB re 1 (mV/m\u00b2)\u00b2)", aspect=30)
-        label_axes(figure, "time from the cue (s)", "frequency (Hz)")
-        caption = (
-            "Multitaper power after a surface Laplacian, without a baseline (de Jong et al. 2024). "
-            "It fades at both ends, where the tapers leave the trial."
-        )
-        return Plot("time-frequency", caption, figure)
-
-    def _curves(self, kind: str, x_label: str, y_label: str, spectrum: bool = False) -> Figure:
-        figure, cells = panels(len(self._grid()), 2, 1.6, sharex=True, sharey=True)
-        for axes, (phase, site) in zip(cells, self._grid(), strict=True):
-            axes.set_title(f"{phase}, {SITES[site]}")
-            for label, name in enumerate(self.classes):
-                x, values = self.times, 1e6 * self.trials(kind, phase, label)[:, site]
-                if len(values) < 2:
-                    continue
-                if spectrum:
-                    inside = values[:, self.times >= self.window[0]]
-                    n_fft = min(round(self.sfreq), inside.shape[1])
-                    power, x = mne.time_frequency.psd_array_welch(inside, self.sfreq, 4, 35, n_fft, n_fft // 2)
-                    values = 10 * np.log10(power + 1e-30)
-                else:
-                    values = values - values[:, self.times <= max(0, self.times[0])].mean(1, keepdims=True)
-                mean, margin = values.mean(0), 1.96 * values.std(0, ddof=1) / np.sqrt(len(values))
-                axes.plot(x, mean, color=colour(label), linewidth=1.2, label=short(name))
-                axes.fill_between(x, mean - margin, mean + margin, color=colour(label), alpha=0.2, linewidth=0)
-        label_axes(figure, x_label, y_label)
-        legend_above(figure, cells[0])
-        return figure
+    def _variance_kept(self, blocks: list[Block], n_channels: int) -> np.ndarray:
+        """Return the cumulative share of variance in the principal components of flattened windows of up to 1 s."""
+        view = _View(_reference(n_channels), band=(4, 30), order=6)
+        trials = torch.from_numpy(np.concatenate([self._cut(block, view)[0] for block in blocks]))
+        start, stop = self.window
+        length = min(round(self.sfreq), round((stop - start) * self.sfreq))
+        first = round((start - self.times[0]) * self.sfreq)
+        first = max(0, min(first, len(self.times) - length))  # so that one window fits
+        windows = trials[..., first:].unfold(-1, length, max(1, length // 4))  # (trials, channels, windows, samples)
+        flat = windows.transpose(1, 2).flatten(0, 1).flatten(1)
+        flat = flat[:: max(1, len(flat) // _N_PCA_WINDOWS)]
+        variances = principal_axes(flat - flat.mean(0))[0]
+        return (variances.cumsum(0) / variances.sum()).numpy()

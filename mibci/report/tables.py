@@ -1,22 +1,26 @@
-"""The tables and sentences that the terminal and the page share."""
+"""The tables that the terminal and the page share, as rows of text."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from mibci.evaluation.metrics import chance_limit
+from mibci.evaluation.results import RunRow
 from mibci.evaluation.statistics import PairedTest, mean_and_error
-from mibci.runs.comparison import Comparison
 from mibci.runs.folder import Run
 
 SIMULATED = "These data are simulated. The numbers show that the software works, and are no evidence of accuracy."
+_MAX_SESSIONS_APART = 4  # more sessions are pooled, to keep a table narrow
+_DEFAULT_CONDITIONS = {"calibCV", "onlineCV", "online"}
+_DEFAULT_FOLDS = 5
+
+Formatter = Callable[[float], str]
 
 
 class Table(NamedTuple):
-    """The last `n_footer` rows summarise the others."""
+    """A table of text. The last `n_footer` rows summarise the others."""
 
     header: list[str]
     rows: list[list[str]]
@@ -24,51 +28,12 @@ class Table(NamedTuple):
 
 
 def percent(value: float) -> str:
+    """Write a fraction as a percentage with one decimal, without the % sign."""
     return f"{100 * value:.1f}"
 
 
-def by_subject(
-    columns: Mapping[str, Mapping[str, float]],
-    styles: Mapping[str, Callable[[float], str]] | None = None,
-    deviations: Mapping[str, Mapping[str, float]] | None = None,
-) -> Table:
-    """columns: title -> subject -> value. Ends with the mean and its standard error if there are several subjects."""
-    subjects = list(dict.fromkeys(subject for values in columns.values() for subject in values))
-    rows = [[subject] for subject in subjects] + [["mean ± SE"]]
-    for title, values in columns.items():
-        style, spread = (styles or {}).get(title, percent), (deviations or {}).get(title, {})
-        for subject, row in zip(subjects, rows, strict=False):
-            sd = f"/{style(spread[subject])}" if any(spread.values()) and subject in spread else ""
-            row.append(style(values[subject]) + sd if subject in values else "-")
-        mean, error = mean_and_error(values.values()) if values else (math.nan, math.nan)
-        rows[-1].append("-" if not values else style(mean) + ("" if math.isnan(error) else f" ± {style(error)}"))
-    return Table(["subject", *columns], rows, 1) if len(subjects) > 1 else Table(["subject", *columns], rows[:-1])
-
-
-def _splits(run: Run, conditions: Sequence[str]) -> dict[str, tuple[str, str | None]]:
-    """Column titles. A condition with several sessions gets a column for each, unless it is a cross-validation."""
-    titles: dict[str, tuple[str, str | None]] = {}
-    several = len({row["session"] for row in run.rows if row["condition"] == "online"}) > 1
-    for condition in conditions:
-        sessions = dict.fromkeys(row["session"] for row in run.rows if row["condition"] == condition)
-        if several and not condition.endswith("CV") and len(sessions) <= 4:
-            titles.update({f"{condition}\n({session})": (condition, session) for session in sessions})
-        else:
-            titles[condition] = (condition, None)
-    return titles
-
-
-def accuracy_table(run: Run) -> Table:
-    titles = _splits(run, run.conditions)
-    columns = {title: run.scores(condition, session=session) for title, (condition, session) in titles.items()}
-    deviations = {title: run.scores(condition, "sd", session) for title, (condition, session) in titles.items()}
-    for key in ("gap", "shift"):
-        if values := run.scores("online", key):
-            columns[key] = values
-    return by_subject(columns, {"shift": "{:.2f}".format}, deviations)
-
-
-_DETAILS: dict[str, tuple[str, Callable[[float], str]]] = {
+# The columns of `detail_table`: a column of results.csv -> its title and its format.
+_DETAILS: dict[str, tuple[str, Formatter]] = {
     "trials_correct": ("correct\n%", percent),
     "trials_wrong": ("wrong\n%", percent),
     "trials_timed_out": ("timed out\n%", percent),
@@ -81,148 +46,143 @@ _DETAILS: dict[str, tuple[str, Callable[[float], str]]] = {
 }
 
 
+def by_subject(
+    columns: Mapping[str, Mapping[str, float]],
+    styles: Mapping[str, Formatter] | None = None,
+    deviations: Mapping[str, Mapping[str, float]] | None = None,
+) -> Table:
+    """Return a table with a row for each subject. With several subjects, it ends with the mean and standard error.
+
+    columns: title -> subject -> value.
+    styles: title -> how to write that column's values; by default as percentages.
+    deviations: title -> subject -> a standard deviation, written after a slash unless the whole column's are 0.
+    """
+    styles = styles or {}
+    deviations = deviations or {}
+    subjects = list(dict.fromkeys(subject for values in columns.values() for subject in values))
+    rows = [[subject] for subject in subjects]
+    footer = ["mean ± SE"]
+    for title, values in columns.items():
+        style = styles.get(title, percent)
+        for subject, row in zip(subjects, rows, strict=True):
+            row.append(_subject_cell(subject, values, deviations.get(title, {}), style))
+        footer.append(_mean_cell(values.values(), style))
+    header = ["subject", *columns]
+    if len(subjects) > 1:
+        return Table(header, [*rows, footer], n_footer=1)
+    return Table(header, rows)
+
+
+def _subject_cell(subject: str, values: Mapping[str, float], deviations: Mapping[str, float], style: Formatter) -> str:
+    """Write one subject's value of a column, with its standard deviation if the column has any."""
+    if subject not in values:
+        return "-"
+    if subject in deviations and any(deviations.values()):
+        return f"{style(values[subject])}/{style(deviations[subject])}"
+    return style(values[subject])
+
+
+def _mean_cell(values: Collection[float], style: Formatter) -> str:
+    """Write the mean of a column, with its standard error if it has several values."""
+    if not values:
+        return "-"
+    mean, error = mean_and_error(values)
+    return style(mean) if math.isnan(error) else f"{style(mean)} ± {style(error)}"
+
+
+def _condition_titles(run: Run) -> dict[str, tuple[str, str | None]]:
+    """Return the scores to show apart: title -> the condition, and its session or None for all sessions together.
+
+    With a few online sessions, a condition is shown for each of them, unless it is a cross-validation.
+    """
+    titles: dict[str, tuple[str, str | None]] = {}
+    has_several_sessions = len({row["session"] for row in run.rows if row["condition"] == "online"}) > 1
+    for condition in run.conditions:
+        sessions = dict.fromkeys(row["session"] for row in run.rows if row["condition"] == condition)
+        if has_several_sessions and not condition.endswith("CV") and len(sessions) <= _MAX_SESSIONS_APART:
+            titles.update({f"{condition}\n({session})": (condition, session) for session in sessions})
+        else:
+            titles[condition] = (condition, None)
+    return titles
+
+
+def accuracy_table(run: Run) -> Table:
+    """Return each subject's accuracy in each condition, with the gap and the shift from calibration to online."""
+    columns = {}
+    deviations = {}
+    for title, (condition, session) in _condition_titles(run).items():
+        columns[title] = run.scores(condition, "accuracy", session)
+        deviations[title] = run.scores(condition, "sd", session)
+    for key in ("gap", "shift"):
+        if values := run.scores("online", key):
+            columns[key] = values
+    return by_subject(columns, {"shift": "{:.2f}".format}, deviations)
+
+
 def detail_table(run: Run) -> Table:
-    """The other scores, as means over subjects, with a row for each condition."""
-    pairs = dict.fromkeys(key for row in run.rows for key in row if key.startswith("accuracy_"))
-    details = {**_DETAILS, **{key: (key.removeprefix("accuracy_").replace("_vs_", "\nvs "), percent) for key in pairs}}
-    keys = [key for key in details if any(row.get(key) is not None for row in run.rows)]
+    """Return the scores other than accuracy, as means over subjects, with a row for each condition."""
+    details = _detail_columns(run)
     rows = []
-    for title, (condition, session) in _splits(run, run.conditions).items():
-        values = [list(run.scores(condition, key, session).values()) for key in keys]
-        cells = [details[key][1](float(np.mean(v))) if v else "-" for key, v in zip(keys, values, strict=True)]
-        rows.append([title.replace("\n", " "), *cells])
-    return Table(["condition", *(details[key][0] for key in keys)], rows)
+    for title, (condition, session) in _condition_titles(run).items():
+        row = [title.replace("\n", " ")]
+        for key, (_, style) in details.items():
+            values = list(run.scores(condition, key, session).values())
+            row.append(style(float(np.mean(values))) if values else "-")
+        rows.append(row)
+    return Table(["condition", *(title for title, _ in details.values())], rows)
+
+
+def _detail_columns(run: Run) -> dict[str, tuple[str, Formatter]]:
+    """Return the entries of _DETAILS for which the run has values, and one for each pair of classes that it scored."""
+    rows = run.rows
+    columns = dict(_DETAILS)
+    for key in (key for row in rows for key in row if key.startswith("accuracy_")):
+        title = key.removeprefix("accuracy_").replace("_vs_", "\nvs ")
+        columns[key] = (title, percent)
+    return {key: column for key, column in columns.items() if any(row.get(key) is not None for row in rows)}
 
 
 def has_paper_details(run: Run) -> bool:
-    """Whether the run asked for more than the three usual conditions give."""
+    """Return whether the run was scored in more than the default way, as a paper's experiment is."""
     evaluation = run.config["evaluation"]
-    unusual = set(run.conditions) - {"calibCV", "onlineCV", "online"}
-    return bool(unusual or evaluation["accumulate"] or evaluation["continuous"]["enabled"] or evaluation["folds"] != 5)
-
-
-def main_condition(run: Run) -> str:
-    return "online" if "online" in run.conditions else run.conditions[0]
-
-
-def chance_by_subject(run: Run) -> dict[str, tuple[int, float, float]]:
-    """For the main condition: the number of trials, the accuracy of guessing, and what guessing rarely exceeds."""
-    condition, chances = main_condition(run), {}
-    for name, guess in run.scores(condition, "chance").items():
-        n = sum(row["n_trials"] for row in run.subjects[name]["rows"] if row["condition"] == condition)
-        chances[name] = (n, guess, chance_limit(n, guess))
-    return chances
-
-
-def chance_sentence(run: Run) -> str:
-    counts, guesses, limits = zip(*chance_by_subject(run).values(), strict=True)
-
-    def span(values: Sequence[float], style: Callable[[float], str]) -> str:
-        return " to ".join(dict.fromkeys([style(min(values)), style(max(values))]))
-
-    sessions = [row["chance_limit"] for row in run.rows if row["condition"] == main_condition(run)]
-    alone = f" A single session needs over {span(sessions, percent)} %." if len(sessions) > len(counts) else ""
-    return (
-        f"Chance is {span(guesses, percent)} %. With {span(counts, str)} {main_condition(run)} trials a subject, "
-        f"above {span(limits, percent)} % is significant (p < 0.05).{alone}"
+    return bool(
+        set(run.conditions) - _DEFAULT_CONDITIONS
+        or evaluation["accumulate"]
+        or evaluation["continuous"]["enabled"]
+        or evaluation["folds"] != _DEFAULT_FOLDS
     )
 
 
-def _left_out(blocks: Sequence[Mapping[str, Any]]) -> str:
-    reasons = sum((Counter(block["left_out"]) for block in blocks), Counter[str]())
-    return ", ".join(f"{count} {reason}" for reason, count in reasons.items())
-
-
-def left_out_sentences(run: Run) -> list[str]:
-    reasons = {name: _left_out(result["runs"]) for name, result in run.subjects.items()}
-    return [f"{name}: trials left out: {text}." for name, text in reasons.items() if text]
-
-
-def label_sentences(run: Run) -> list[str]:
-    """Cross-validation within the online blocks uses their labels by definition, and needs no reminder."""
-    marked = dict.fromkeys(r["condition"] for r in run.rows if r["uses_online_labels"] and r["condition"] != "onlineCV")
-    return [f"Uses online labels: {', '.join(marked)}."] if marked else []
-
-
 def wilcoxon_table(tests: Sequence[PairedTest]) -> Table:
+    """Return a row for each test between two models."""
     rows = [
         [
-            f"{t.first} - {t.second}",
-            str(t.n),
-            f"{100 * t.difference:+.1f}",
-            f"{t.effect:+.2f}",
-            f"{t.p:.3f}",
-            f"{t.p_holm:.3f}",
+            f"{test.first} - {test.second}",
+            str(test.n),
+            f"{100 * test.difference:+.1f}",
+            f"{test.effect:+.2f}",
+            f"{test.p:.3f}",
+            f"{test.p_holm:.3f}",
         ]
-        for t in tests
+        for test in tests
     ]
     return Table(["Wilcoxon signed-rank test", "subjects", "points", "effect size", "p", "p (Holm)"], rows)
 
 
-def ranking_sentence(comparison: Comparison) -> str:
-    """Which model is best, and how sure that is."""
-    best = comparison.best
-    tests = [test for test in comparison.tests if best in (test.first, test.second)]
-    rivals = {(t.second if t.first == best else t.first): t for t in tests}
-    beaten = [name for name, t in rivals.items() if t.p_holm < 0.05 and (t.effect > 0) == (t.first == best)]
-    sentence = f"{best} scores highest, at {percent(mean_and_error(comparison.scores[best].values())[0])} %."
-    if beaten:
-        sentence += f" It is significantly better than {', '.join(beaten)} (p < 0.05 after Holm's correction)."
-    if unsure := [name for name in rivals if name not in beaten]:
-        sentence += f" Its lead over {', '.join(unsure)} could be chance."
-    if tests and (n := max(test.n for test in tests)) < 6:
-        sentence += f" With {n} subject{'s' * (n > 1)}, no difference can reach significance."
-    return sentence
-
-
-def transfer_sentences(run: Run) -> list[str]:
-    """How well the decoder transfers, and whether that is above chance."""
-    condition = main_condition(run)
-    scores, chances = run.scores(condition), chance_by_subject(run)
-    mean, error = mean_and_error(scores.values())
-    where = "on the online blocks" if condition == "online" else f"in {condition}"
-    across = f" on average over {len(scores)} subjects (standard error {percent(error)})" if len(scores) > 1 else ""
-    first = f"{describe_run(run)} is right {percent(mean)} % of the time {where}{across}."
-    if gaps := run.scores("online", "gap"):
-        gap = mean_and_error(gaps.values())[0]
-        first += f" That is {percent(abs(gap))} points {'below' if gap > 0 else 'above'} its calibration score."
-    at_chance = [name for name, score in scores.items() if score <= chances[name][2] + 1e-9]
-    if len(scores) == 1:
-        verdict = f"This is {'not ' * bool(at_chance)}significantly above chance."
-    else:
-        verdict = f"{len(scores) - len(at_chance)} of {len(scores)} subjects are significantly above chance"
-        verdict += f"; not so {', '.join(at_chance)}." if 0 < len(at_chance) < min(len(scores), 9) else "."
-    return [first, f"{verdict} {chance_sentence(run)}", *label_sentences(run)]
+def left_out_text(recordings: Sequence[RunRow]) -> str:
+    """List how many trials these recordings left out for each reason. The text is empty if they kept all."""
+    reasons: Counter[str] = Counter()
+    for recording in recordings:
+        reasons += Counter(recording["left_out"])
+    return ", ".join(f"{count} {reason}" for reason, count in reasons.items())
 
 
 def data_table(run: Run) -> Table:
+    """Return the recordings and the trials kept and left out, for each subject and session."""
     rows = []
     for name, result in run.subjects.items():
-        for session in dict.fromkeys(block["session"] for block in result["runs"]):
-            blocks = [block for block in result["runs"] if block["session"] == session]
-            reasons = _left_out(blocks) or "0"
-            rows.append([name, session, str(len(blocks)), str(sum(block["trials"] for block in blocks)), reasons])
+        for session in dict.fromkeys(recording["session"] for recording in result["runs"]):
+            recordings = [recording for recording in result["runs"] if recording["session"] == session]
+            n_kept = sum(recording["trials"] for recording in recordings)
+            rows.append([name, session, str(len(recordings)), str(n_kept), left_out_text(recordings) or "0"])
     return Table(["subject", "session", "runs", "trials kept", "left out"], rows)
-
-
-def describe_run(run: Run) -> str:
-    adapt = run.config["adapt"]["name"]
-    return run.config["model"]["name"] + ("" if adapt == "none" else f" (adapt={adapt})")
-
-
-def run_title(run: Run) -> str:
-    spread = " (mean/SD over repeats)" if any(row["sd"] for row in run.rows) else ""
-    return f"Accuracy of {describe_run(run)} in %{spread}{', simulated data' if run.simulated else ''}"
-
-
-def reading_sentences(run: Run) -> list[str]:
-    """What one needs to read the table of accuracies."""
-    return [chance_sentence(run), *label_sentences(run)]
-
-
-def notes(run: Run) -> list[str]:
-    return [*run.note_texts(), *left_out_sentences(run), *([SIMULATED] if run.simulated else [])]
-
-
-def failure_sentences(run: Run) -> list[str]:
-    return [f"Failed: {name}: {message}" for name, message in run.failures.items()]

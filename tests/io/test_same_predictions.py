@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 
 from mibci.core.channels import match_channels
-from mibci.report.page import write_report
+from mibci.report.run_page import write_report
 from tests.data.quick import loaded
 from tests.helpers import on_files, predictions, probabilities, simulate, train
 from tests.io import formats

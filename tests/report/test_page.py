@@ -9,7 +9,7 @@ from playwright.sync_api import sync_playwright
 from mibci.cli.main import main
 from mibci.config.compose import load_settings
 from mibci.core.notes import Note
-from mibci.report.page import write_report
+from mibci.report.run_page import write_report
 from mibci.report.scalp import placement_warnings, standard_positions
 from mibci.runs.run import run_job
 from tests.helpers import copy_study, on_files, train
