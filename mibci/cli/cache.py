@@ -1,4 +1,4 @@
-"""`mibci cache`."""
+"""`mibci cache`: the cache of resampled recordings."""
 
 from argparse import Namespace
 
@@ -6,10 +6,12 @@ from mibci.core.cache import cache_folder, entries, limit_bytes, trim
 
 
 def cache(arguments: Namespace) -> None:
-    found = entries()
-    content = f"{len(found)} recordings, {sum(entry.size for entry in found) / 2**20:.0f} MB, in {cache_folder()}"
+    """Print what the cache holds, or empty it with `--clear`."""
+    cached = entries()
+    megabytes = sum(entry.size for entry in cached) / 2**20
+    content = f"{len(cached)} recordings, {megabytes:.0f} MB, in {cache_folder()}"
     if arguments.clear:
-        trim(-1)
+        trim(-1)  # below any size, so that nothing is kept
         print(f"Removed {content}")
     else:
         print(f"Cached: {content}\nThe limit is {limit_bytes() / 2**30:g} GB; MIBCI_CACHE_GB sets it.")

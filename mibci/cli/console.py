@@ -1,4 +1,4 @@
-"""Printing from a thread of its own. A console that is paused, as by a click on Windows, holds up whoever prints."""
+"""Printing that never blocks. A paused console, as after a click on Windows, would hold up a thread that prints."""
 
 import queue
 import threading
@@ -8,7 +8,10 @@ from typing import TextIO
 
 
 class Printer:
-    """Call it with a line. Closing it waits until all are printed. stream: is asked anew, as Rich replaces it."""
+    """A callable that queues each line, for a thread of its own to print.
+
+    stream: returns the stream to print to. It is called for each line, because Rich replaces `sys.stderr` at times.
+    """
 
     def __init__(self, stream: Callable[[], TextIO]) -> None:
         self._stream = stream
@@ -20,10 +23,12 @@ class Printer:
         self._lines.put(line)
 
     def _keep_printing(self) -> None:
+        """Print the queued lines until `close` queues None."""
         while (line := self._lines.get()) is not None:
             with suppress(OSError, ValueError):  # a terminal that has gone must not end the recording
                 print(line, file=self._stream(), flush=True)
 
     def close(self) -> None:
+        """Wait until all queued lines are printed, and end the thread."""
         self._lines.put(None)
         self._thread.join()

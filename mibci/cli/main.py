@@ -14,8 +14,11 @@ from mibci.cli.arguments import live, recordings, training
 from mibci.core.errors import MibciError
 from mibci.core.stopping import exit_status
 
+_GC_THRESHOLD = 100_000  # allocations between collections: importing torch makes many objects and no garbage
+
 
 def _parser() -> argparse.ArgumentParser:
+    """Build the parser of all commands."""
     parser = argparse.ArgumentParser(
         prog="mibci", description=mibci.__doc__, epilog="example: mibci train model=ccacsp", allow_abbrev=False
     )
@@ -26,19 +29,38 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse the command line. KEY=VALUE words may also follow a flag, which argparse alone would refuse."""
+    arguments, leftover = _parser().parse_known_args(argv)
+    if leftover:
+        if "overrides" not in arguments or any(word.startswith("-") for word in leftover):
+            arguments.parser.error(f"unrecognized arguments: {' '.join(leftover)}")
+        arguments.overrides += leftover
+    return arguments
+
+
+def _error_message(error: Exception, arguments: argparse.Namespace) -> str:
+    """Return an error's text. If it advises `data.` keys, add how to give them to a command that needs `--set`."""
+    message = str(error)
+    if "set" in arguments and "data." in message and "--set" not in message:
+        message += " Give such keys as --set data.KEY=VALUE."
+    return message
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command that `argv` names, by default that of the command line, and return its exit status.
+
+    An error of the user's or the system's is printed as a message. With MIBCI_DEBUG set, it is raised instead.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a pipe on Windows has a code page, which lacks most names
-    arguments, extra = _parser().parse_known_args(argv)
-    if extra and (not hasattr(arguments, "overrides") or any(word.startswith("-") for word in extra)):
-        arguments.parser.error(f"unrecognized arguments: {' '.join(extra)}")
-    if extra:
-        arguments.overrides += extra  # those after a flag
-    gc.set_threshold(100_000)  # importing torch and Lightning makes many objects and no garbage
-    atexit.register(gc.freeze)  # and walking them all on exit takes seconds
+    arguments = _parse(argv)
+    gc.set_threshold(_GC_THRESHOLD)
+    atexit.register(gc.freeze)  # a last collection over all those objects would take seconds
     try:
-        return int(pkgutil.resolve_name(f"mibci.cli.{arguments.handler}")(arguments) or 0)
+        handler = pkgutil.resolve_name(f"mibci.cli.{arguments.handler}")
+        return int(handler(arguments) or 0)
     except KeyboardInterrupt as interrupt:
         print("Interrupted.", *getattr(interrupt, "__notes__", ()), file=sys.stderr)
         return exit_status(interrupt)
@@ -48,8 +70,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (MibciError, OSError) as error:
         if os.environ.get("MIBCI_DEBUG"):
             raise
-        message = str(error)
-        if "set" in arguments and "data." in message and "--set" not in message:
-            message += " Give such keys as --set data.KEY=VALUE."
-        print(f"Error: {message}", file=sys.stderr)
+        print(f"Error: {_error_message(error, arguments)}", file=sys.stderr)
         return 1

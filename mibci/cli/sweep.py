@@ -1,4 +1,4 @@
-"""`mibci train -m`, and `sweep=`."""
+"""`mibci train` with several configurations: `-m` compares them, and `sweep=` searches for the best."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,24 +8,36 @@ from mibci.cli.single import train_and_show
 from mibci.cli.terminal import print_lines, show_table, warn
 from mibci.report.tables import percent
 from mibci.runs.comparison import failed_jobs, merge_subjects
-from mibci.runs.folder import UNFINISHED_FILE
+from mibci.runs.folder import UNFINISHED_FILE, Run
 from mibci.sweeps.sweep import rank_search, run_sweep
 
-_SHOWN = 10
+_MAX_ROWS_SHOWN = 10  # of a search's ranking; search.csv has all
 
 
 def sweep(overrides: Sequence[str], config_dir: Path | None) -> int:
+    """Run a job for each configuration, show the comparison or the search's winner, and return the exit status."""
     folder, runs, report = run_sweep(overrides, config_dir)
     failed = failed_jobs([folder])
-    if not runs[0].config["search"]:
-        show_comparison(merge_subjects(runs), failed, None, folder, report)
-        return int(bool(failed) or any(run.failures for run in runs))
-    warn(failed)
-    rows, winner, winner_folder = rank_search(runs, folder, report)
+    if runs[0].config["search"]:
+        warn(failed)
+        return _finish_search(runs, folder, report)
+    show_comparison(merge_subjects(runs), failed, None, folder, report)
+    return 1 if failed or any(run.failures for run in runs) else 0
+
+
+def _finish_search(runs: list[Run], folder: Path, report: bool) -> int:
+    """Print the best settings, and train the winner in full. Return 1 if it fails or any job is unfinished."""
+    ranking, winner_settings, winner_folder = rank_search(runs, folder, report)
+    rows = []
+    for job in ranking[:_MAX_ROWS_SHOWN]:
+        rows.append([percent(value) if key == "calibCV" else _setting_cell(value) for key, value in job.items()])
     print_lines("", f"The best of {len(runs)} settings, by cross-validation on the calibration alone", style="bold")
-    cells = [[f"{value:.3g}" if isinstance(value, float) else str(value) for value in row.values()] for row in rows]
-    show_table(
-        list(rows[0]), [[*line[:-1], percent(row["calibCV"])] for line, row in zip(cells[:_SHOWN], rows, strict=False)]
-    )
+    show_table(list(ranking[0]), rows)
     print_lines("The winner follows. Its calibCV was selected, and so is optimistic; its online score is not.")
-    return train_and_show(winner, winner_folder) or int(any(folder.glob(f"*/{UNFINISHED_FILE}")))
+    status = train_and_show(winner_settings, winner_folder)
+    return 1 if status or any(folder.glob(f"*/{UNFINISHED_FILE}")) else 0
+
+
+def _setting_cell(value: object) -> str:
+    """Write a setting's value for a table, a float with three significant digits."""
+    return f"{value:.3g}" if isinstance(value, float) else str(value)

@@ -1,4 +1,4 @@
-"""`mibci train`. Each step imports only once the one before has found nothing wrong."""
+"""`mibci train`. Each step imports its libraries late, so that a mistake in the command is reported at once."""
 
 from argparse import Namespace
 
@@ -7,15 +7,20 @@ from mibci.core.settings.run import refuse_mistyped_keys
 
 
 def train(arguments: Namespace) -> int:
-    overrides, config_dir, repeat = arguments.overrides, arguments.config_dir, arguments.repeat
-    if config_dir is None and repeat is None:  # whose files may add keys
+    """Train one configuration or a sweep of several, or only print the settings. Return the exit status."""
+    overrides = arguments.overrides
+    config_dir = arguments.config_dir
+    repeat = arguments.repeat
+    if config_dir is None and repeat is None:  # otherwise the user's own files may add keys
         refuse_mistyped_keys(overrides)
-    if (arguments.multirun or any(word.startswith("sweep=") for word in overrides)) and not arguments.cfg:
+    is_sweep = arguments.multirun or any(word.startswith("sweep=") for word in overrides)
+    if is_sweep and not arguments.cfg:
         if repeat:
             raise MibciError("--repeat runs one configuration, so it cannot be combined with -m or sweep=.")
         from mibci.cli.sweep import sweep
 
         return sweep(overrides, config_dir)
+
     import yaml
 
     from mibci.config.compose import as_config, load_settings, repeat_settings
@@ -24,7 +29,9 @@ def train(arguments: Namespace) -> int:
     if arguments.cfg:
         print(yaml.safe_dump(as_config(settings), sort_keys=False, default_flow_style=None, allow_unicode=True), end="")
         return 0
+
     from mibci.cli.single import train_and_show
     from mibci.runs.folder import choose_folder
 
-    return train_and_show(settings, choose_folder(settings.output_dir, settings.resume, settings.model["name"]))
+    folder = choose_folder(settings.output_dir, settings.resume, settings.model["name"])
+    return train_and_show(settings, folder)
