@@ -18,7 +18,7 @@ from mibci.report.physiology_plots import physiology_plots
 from mibci.report.style import house_style
 from mibci.runs.folder import choose_folder
 
-_BAND = (5, 35)  # Hz: the range of the time-frequency maps, in place of a model's bands
+_BAND = (5, 35)  # Hz: the time-frequency maps' range. The rate must allow this band, and not the model's.
 _DEFAULT_SFREQ = 100  # Hz: one working rate for all subjects, so that their trials can be pooled
 
 
