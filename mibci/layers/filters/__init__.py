@@ -1,1 +1,1 @@
-"""Temporal filters."""
+"""Temporal filters, and the handling of lost samples."""
