@@ -1,4 +1,4 @@
-"""The streaming decoder: raw samples in, class probabilities out."""
+"""The streaming decoder, which takes raw samples and returns class probabilities. All of it is scriptable."""
 
 import torch
 from torch import Tensor, nn
@@ -6,19 +6,30 @@ from torch import Tensor, nn
 from mibci.layers.adaptation.recenter import Recenter
 from mibci.layers.adaptation.supervised import Supervised
 from mibci.layers.filters.losses import LossWatch
-from mibci.layers.filters.streaming import FIRFilter, IIRFilter, Intake, hold, usable_samples
+from mibci.layers.filters.streaming import LARGEST_SAMPLE, FIRFilter, IIRFilter, Intake, hold, usable_samples
 
 
 class Decoder(nn.Module):
-    """spatial filters -> notch, resample -> band-pass -> window -> adaptation -> features -> head.
+    """A module that keeps a sliding window of filtered EEG, and classifies it. `Pipeline.decoder` builds one.
+
+    The stages are: spatial filters -> notch, resample -> band-pass -> window -> re-centring -> features -> head.
 
     `decoder(chunk)` takes (channels, samples) in volts at the recording's rate, of any length, and returns (classes,)
-    for the window that ends at the newest sample. A NaN is a lost sample, and is bridged by the one before it. The
-    output is uniform until a window is full, and while too many were lost. `Pipeline.decoder` builds it, scriptable.
+    for the window that ends at the newest sample. A NaN is a lost sample, and is bridged by the sample before it. The
+    output is uniform until a window is full, and while too many samples were lost.
+
+    spatial: (groups, rows, channels), with a group of filters for each band, or one group that all bands share.
+    intake: the notch and the resampler.
+    band: the band-pass filters, at the working rate.
+    n_times: a window's samples at the working rate.
+    classifier: maps a window to probabilities, or to features if there is a `learner`.
+    learner: the head of `adapt=supervised`, which `update` refits.
+    sfreq: the recording's rate in Hz.
+    max_missing: the share of a window's samples that may be lost.
     """
 
     spatial: Tensor  # (groups * rows, channels)
-    undecided: Tensor
+    undecided: Tensor  # (classes,): the uniform output
 
     def __init__(
         self,
@@ -33,26 +44,33 @@ class Decoder(nn.Module):
         sfreq: float,
         max_missing: float,
     ) -> None:
-        """spatial: (groups, rows, channels), with a group for each band or one that all bands share.
-
-        classifier: a window -> probabilities, or -> features for a `learner`.
-        """
         super().__init__()
         self.register_buffer("spatial", spatial.flatten(0, 1).contiguous())
         self.register_buffer("undecided", spatial.new_full([n_classes], 1 / n_classes))
         self.sfreq = float(sfreq)
         self.n_groups, self.n_rows, self.n_channels = spatial.shape
         self.n_bands = len(band.steady) if isinstance(band, IIRFilter) else self.n_groups
-        self.intake, self.band, self.n_times = intake, band, n_times
-        self.recenter, self.classifier, self.learner = recenter, classifier, learner
-        # Upsampling must not give more than the band-pass takes in one call, or than the window holds.
-        self.piece = max(1, min(intake.block, (min(band.block, n_times) - 1) * intake.down // intake.up))
+        self.n_times = n_times
+        self.intake = intake
+        self.band = band
+        self.recenter = recenter
+        self.classifier = classifier
+        self.learner = learner
+
+        # The following count samples at the recording's rate. A chunk is filtered `piece` samples at a time, since
+        # upsampling must not give more than the band-pass takes in one call, or than the window holds.
+        most_resampled = min(band.block, n_times)
+        self.piece = max(1, min(intake.block, (most_resampled - 1) * intake.down // intake.up))
         self.samples_to_fill = (n_times - 1) * intake.down // intake.up + 1
+        self.wait = 0  # the samples that must still come before the next decision
+        self.since_loss = 0  # the valid samples that `losses` has not been shown
+
         self.max_missing = max_missing
+        self.largest_sample = LARGEST_SAMPLE  # as an attribute, since TorchScript cannot read a module's constants
         self.losses = LossWatch(self.samples_to_fill, max_missing, sfreq)
-        self.since_loss = 0
-        self.started, self.wait = False, 0
-        self.window = self.previous = spatial.new_zeros([self.n_bands, self.n_rows, n_times])
+        self.started = False  # whether the filters have had their first sample
+        self.window = spatial.new_zeros([self.n_bands, self.n_rows, n_times])
+        self.previous = self.window  # the last piece, after the spatial filters
         self.reset()
 
     @torch.jit.export
@@ -70,13 +88,12 @@ class Decoder(nn.Module):
                 self.learner.reset()
 
     def forward(self, chunk: Tensor) -> Tensor:
-        return self.feed(chunk)
-
-    def feed(self, chunk: Tensor) -> Tensor:
+        """Take in a chunk (channels, samples), and return the probabilities (classes,) for the newest window."""
         self.take(self.checked(chunk))
         return self.output()
 
     def checked(self, chunk: Tensor) -> Tensor:
+        """Return the chunk as a tensor, or raise a ValueError if its shape is not (channels, samples)."""
         if not torch.jit.is_scripting():
             chunk = torch.as_tensor(chunk)
         if chunk.dim() != 2 or chunk.size(0) != self.n_channels:
@@ -84,14 +101,16 @@ class Decoder(nn.Module):
         return chunk
 
     def take(self, chunk: Tensor) -> None:
-        n = chunk.size(1)
-        if n > self.piece:
-            for start in range(0, n, self.piece):
-                self._take(chunk[:, start : start + self.piece])
-        elif n > 0:
-            self._take(chunk)
+        """Filter a chunk (channels, any number of samples) into the window, without classifying it."""
+        n_samples = chunk.size(1)
+        if n_samples > self.piece:
+            for start in range(0, n_samples, self.piece):
+                self._take_piece(chunk[:, start : start + self.piece])
+        elif n_samples > 0:
+            self._take_piece(chunk)
 
     def output(self) -> Tensor:
+        """Return the probabilities (classes,) for the current window, which are uniform while the decoder waits."""
         if self.wait > 0:
             return self.undecided.clone()
         output = self.classify()
@@ -101,74 +120,91 @@ class Decoder(nn.Module):
 
     @torch.jit.export
     def update(self, label: int) -> None:
-        """Tell the decoder the class index of the current window, after reading its output for it."""
+        """Tell the decoder the class index of the current window, after reading its output for that window."""
         if self.learner is None:
             raise ValueError("This decoder does not learn from labels. Train it with adapt=supervised.")
-        else:
+        else:  # TorchScript narrows the type only in an explicit branch
             if label < 0 or label >= len(self.undecided):
                 raise ValueError(f"The label must be a class index below {len(self.undecided)}, not {label}.")
             if self.wait <= 0:
                 self.learner.update(self.classify(), label)
 
     def adapted(self) -> Tensor:
+        """Return the current window (bands, rows, samples), after re-centring if there is any."""
         window = self.window
         if self.recenter is not None:
             window = self.recenter(window)
         return window
 
     def classify(self) -> Tensor:
+        """Return the classifier's output for the current window, even while the decoder waits."""
         return self.classifier(self.adapted())
 
     def project(self, chunk: Tensor) -> Tensor:
+        """Apply the spatial filters to a chunk (channels, samples), and return (groups, rows, samples) in float64."""
         if chunk.dtype != torch.float64 or chunk.requires_grad:
             chunk = chunk.detach().double()
         return torch.mm(self.spatial, chunk).view(self.n_groups, self.n_rows, -1)
 
     def start(self, first: Tensor) -> None:
+        """Start the temporal filters as if the projected sample `first` (groups, rows, 1) had always been there."""
         self.intake.start(first)
         self.band.start(first)
         self.started = True
 
-    def advance(self, x: Tensor) -> None:
-        filtered = self.slide(x)
-        if self.recenter is not None:
-            self.recenter.observe(filtered)
+    def filter_piece(self, x: Tensor) -> Tensor:
+        """Notch, resample and band-pass projected samples (groups, rows, up to `piece`), giving (bands, rows, n)."""
+        return self.band(self.intake(x).expand(self.n_bands, -1, -1))
 
     def slide(self, x: Tensor) -> Tensor:
-        """Filter projected samples (groups, rows, up to `piece`) into the window, and return what it gained."""
+        """Filter projected samples (groups, rows, up to `piece`) into the window, and return the window's new part."""
         self.previous = x
-        filtered = self.band(self.intake(x).expand(self.n_bands, -1, -1))
-        n = filtered.size(2)
-        self.window = torch.cat([self.window.narrow(2, n, self.n_times - n), filtered], 2)
+        filtered = self.filter_piece(x)
+        n_new = filtered.size(2)
+        self.window = torch.cat([self.window.narrow(2, n_new, self.n_times - n_new), filtered], 2)
         return filtered
 
     def last_sample(self) -> Tensor:
+        """Return the newest projected sample (groups, rows, 1), which stands in for a lost one after it."""
         return self.previous[:, :, -1:]
 
-    def _take(self, chunk: Tensor) -> None:
+    def _take_piece(self, chunk: Tensor) -> None:
+        """Project up to `piece` samples, bridge any lost ones, and pass them to the window and to re-centring."""
         x = self.project(chunk)
         self.wait = max(0, self.wait - x.size(2))
-        if not abs(float(x.sum())) < 1e15:
+        all_usable = abs(float(x.sum())) < self.largest_sample  # False for NaN too, and cheaper than testing each
+        if all_usable:
+            self.since_loss += x.size(2)
+        else:
             usable = usable_samples(x)
             x = hold(x, usable, self.last_sample())
             self.wait = max(self.wait, self.losses.take(~usable.all(0), self.since_loss))
             self.since_loss = 0
-        else:
-            self.since_loss += x.size(2)
         if not self.started:
             self.start(x[:, :, :1])
-        self.advance(x)
+        filtered = self.slide(x)
+        if self.recenter is not None:
+            self.recenter.observe(filtered)
 
 
 class WindowClassifier(nn.Module):
-    """One window (bands, rows, samples) -> probabilities (classes,), or features (1, n) when there is no head."""
+    """The model's part of a decoder, for one window (bands, rows, samples) at a time.
+
+    It returns probabilities (classes,), or the features (1, n) if `head` is None.
+    """
 
     def __init__(self, features: nn.Module, head: nn.Module | None) -> None:
         super().__init__()
-        self.features, self.head = features, head
+        self.features = features
+        self.head = head
 
     def forward(self, window: Tensor) -> Tensor:
-        # Traced, these tests vanish with the operations that they spare, and each operation costs microseconds.
-        features = self.features(window if len(window) == 1 else window.flatten(0, 1)[None])
-        features = features if features.dtype == torch.float64 else features.double()
-        return features if self.head is None else self.head(features).softmax(1).squeeze_(0)
+        # Each operation costs microseconds. In a trace, these tests vanish along with the operations that they skip.
+        if len(window) != 1:
+            window = window.flatten(0, 1)[None]
+        features = self.features(window)
+        if features.dtype != torch.float64:
+            features = features.double()
+        if self.head is None:
+            return features
+        return self.head(features).softmax(1).squeeze_(0)

@@ -69,11 +69,7 @@ def compile_decoder(pipeline: Pipeline, sfreq: float | None = None) -> Any:
     """
     live = pipeline.live(sfreq)
     if isinstance(live, Decoder):
-        folded = fold(live)
-        if folded is not None:
-            with torchscript():
-                return torch.jit.script(folded)  # not frozen: that would take the tensors it writes to for constants
-
+        live = fold(live)
     decoder = live.decoder if isinstance(live, SelfPacedDecoder) else live
     for module in decoder.modules():
         if isinstance(module, LogVariance):
