@@ -1,4 +1,9 @@
-"""From a stream of window decisions to one decision for a trial. The live runtime and the tasks use the same rule."""
+"""Rules that turn a stream of decisions on windows into one decision for a trial, or into commands.
+
+Each window votes for one class. A class's evidence is its lead in votes over its strongest rival, times a step, and
+the first class whose evidence passes a threshold wins. `accumulate` applies that rule to a recorded trial, and
+`Accumulator` applies it one vote at a time, for the live runtime and the tasks.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -9,72 +14,104 @@ import numpy as np
 
 from mibci.core.errors import check_choice, check_number
 
-NONE = -1
-REST = "rest"  # the class that is no command
+NONE = -1  # in place of a class index: no decision, or no command
+REST = "rest"  # the name of the class that gives no command
+_ROUNDING = 1e-9  # so that 3 * 0.1 is not above 0.3
+_GUARD_SECONDS = 1.0  # of signal that the live guard needs before it can judge
 
 
 def decide(probabilities: np.ndarray) -> np.ndarray:
-    """(..., classes) -> the most probable class, or NONE where the two most probable tie."""
+    """Return the index (...) of the most probable class of (..., classes), or NONE where the best two tie."""
     ordered = np.sort(probabilities, -1)
     return np.where(ordered[..., -1] > ordered[..., -2], probabilities.argmax(-1), NONE)
 
 
 def decide_above(probabilities: np.ndarray, threshold: float) -> int:
-    """(classes,) -> `decide`, or NONE unless that class's probability exceeds the threshold."""
+    """Return the most probable class of (classes,) if its probability exceeds the threshold, and otherwise NONE."""
     return int(decide(probabilities)) if probabilities.max() > threshold else NONE
 
 
 def bars(decisions: np.ndarray, n_classes: int) -> np.ndarray:
-    """(windows,) -> (windows, classes): Wang et al.'s progress bars, each the count of its class so far."""
+    """Count each class's votes so far, (windows, classes), in decisions (windows,). These are Wang et al.'s bars."""
     return np.cumsum(decisions[:, None] == np.arange(n_classes), 0)
 
 
 def evidence(counts: np.ndarray, step: float) -> np.ndarray:
-    """(..., classes): each class's lead over its strongest rival, in steps. With two classes it is Jana et al.'s."""
+    """Return each class's lead in votes over its strongest rival, times `step`.
+
+    With two classes this is the accumulated evidence of Jana et al.
+
+    counts: (..., classes), the votes so far. The result has the same shape.
+    """
     ordered = np.sort(counts, -1)
-    return step * (counts - np.where(counts == ordered[..., -1:], ordered[..., -2:-1], ordered[..., -1:]))
+    highest = ordered[..., -1:]
+    second_highest = ordered[..., -2:-1]
+    strongest_rival = np.where(counts == highest, second_highest, highest)
+    return step * (counts - strongest_rival)
 
 
 def passes(level: np.ndarray, threshold: float) -> np.ndarray:
-    return level > threshold + 1e-9  # 3 * 0.1 is not above 0.3
+    """Tell where a level of evidence exceeds the threshold by more than rounding."""
+    return level > threshold + _ROUNDING
 
 
 class Outcome(NamedTuple):
-    """A trial's class, NONE if it timed out, and the index of the window that settled it."""
+    """How a trial was decided."""
 
-    decision: int
-    window: int
+    decision: int  # a class index, or NONE if the trial timed out
+    window: int  # the index of the window that settled it
 
 
 def accumulate(counts: np.ndarray, step: float, threshold: float) -> Outcome:
-    """counts: one trial's `bars`. The first class whose evidence passes the threshold wins."""
+    """Decide a trial for the first class whose evidence passes the threshold.
+
+    counts: (windows, classes), the trial's `bars`.
+    """
     crossings = np.argwhere(passes(evidence(counts, step), threshold))
-    return Outcome(int(crossings[0, 1]), int(crossings[0, 0])) if len(crossings) else Outcome(NONE, len(counts) - 1)
+    if len(crossings) == 0:
+        return Outcome(NONE, len(counts) - 1)
+    window, winner = crossings[0]
+    return Outcome(int(winner), int(window))
 
 
 def tallest_bar(counts: np.ndarray) -> Outcome:
+    """Decide a trial at its end, for the class with the most votes in its `bars` (windows, classes)."""
     return Outcome(int(decide(counts[-1])), len(counts) - 1)
 
 
 def tune(
     trials: Sequence[np.ndarray], labels: np.ndarray, steps: Sequence[float], thresholds: Sequence[float]
 ) -> tuple[float, float]:
-    """The step and threshold with the most correct minus wrong trials; of equals, the fastest."""
+    """Choose the step and threshold with the most correct minus wrong trials. A tie goes to the fastest.
 
-    def merit(setting: tuple[float, float]) -> tuple[int, float]:
-        decisions, windows = np.array([accumulate(counts, *setting) for counts in trials]).T
-        return int((decisions == labels).sum() - ((decisions != labels) & (decisions != NONE)).sum()), -windows.mean()
+    trials: each trial's `bars`.
+    labels: (trials,), their true classes.
+    """
+
+    def merit(step_and_threshold: tuple[float, float]) -> tuple[int, float]:
+        """Return correct minus wrong trials, and the negated mean time to a decision."""
+        decisions, windows = np.array([accumulate(counts, *step_and_threshold) for counts in trials]).T
+        n_correct = (decisions == labels).sum()
+        n_wrong = ((decisions != labels) & (decisions != NONE)).sum()
+        return int(n_correct - n_wrong), -windows.mean()
 
     return max(itertools.product(steps, thresholds), key=merit)
 
 
 class Accumulator:
-    """The same rule, fed one output at a time, with a timeout and a refractory period counted in outputs."""
+    """The rule of `accumulate` as a state machine, which takes one decision at a time.
+
+    timeout: the evidence is forgotten after this many decisions without a winner.
+    refractory: this many decisions are ignored after a class has won.
+    """
 
     def __init__(self, n_classes: int, step: float, threshold: float, timeout: int, refractory: int) -> None:
-        self.step, self.threshold, self.timeout, self.refractory = step, threshold, timeout, refractory
+        self.step = step
+        self.threshold = threshold
+        self.timeout = timeout
+        self.refractory = refractory
         self.counts = np.zeros(n_classes, dtype=int)
-        self.age = 0
+        self.age = 0  # the decisions since the evidence was cleared; negative during a refractory period
 
     def clear(self) -> None:
         """Forget the evidence. A refractory period goes on."""
@@ -83,11 +120,11 @@ class Accumulator:
 
     @property
     def level(self) -> np.ndarray:
-        """(classes,): the evidence so far."""
+        """Each class's evidence so far, (classes,)."""
         return evidence(self.counts, self.step)
 
     def push(self, decision: int) -> int:
-        """The class that this decision carries past the threshold, or NONE."""
+        """Count one window's decision, and return the class whose evidence now passes the threshold, or NONE."""
         self.age += 1
         if self.age <= 0:
             return NONE
@@ -104,34 +141,43 @@ class Accumulator:
 
 
 def with_rest_threshold(probabilities: np.ndarray, rest: int, threshold: float) -> np.ndarray:
-    """Rest where its probability exceeds the threshold, and otherwise the most probable of the other classes."""
-    others = np.where(np.arange(probabilities.shape[-1]) == rest, -1.0, probabilities)
-    return np.where(probabilities[..., rest] > threshold, rest, others.argmax(-1))
+    """Decide for rest where its probability exceeds the threshold, and elsewhere for the most probable other class.
+
+    probabilities: (..., classes).
+    rest: the class index of rest.
+    """
+    without_rest = np.where(np.arange(probabilities.shape[-1]) == rest, -1.0, probabilities)
+    return np.where(probabilities[..., rest] > threshold, rest, without_rest.argmax(-1))
 
 
 def tune_rest_threshold(probabilities: np.ndarray, labels: np.ndarray, rest: int) -> float:
-    """The most accurate threshold; of equals, the nearest to 0.5."""
-    grid = sorted(np.arange(101) / 100, key=lambda threshold: abs(threshold - 0.5))
-    return float(max(grid, key=lambda threshold: (with_rest_threshold(probabilities, rest, threshold) == labels).sum()))
+    """Find the most accurate threshold for `with_rest_threshold`, in steps of 0.01. A tie goes to the nearest 0.5."""
+
+    def n_correct(threshold: float) -> int:
+        """Count the windows that this threshold decides correctly."""
+        return int((with_rest_threshold(probabilities, rest, threshold) == labels).sum())
+
+    thresholds = sorted(np.arange(101) / 100, key=lambda threshold: abs(threshold - 0.5))
+    return float(max(thresholds, key=n_correct))
 
 
 @dataclass(frozen=True)
 class Policy:
-    """How votes become commands, as the flags of `mibci run` say. Times are in seconds."""
+    """The settings by which votes become commands: the flags of `mibci run` with the same names."""
 
-    hop: float = 0.0625
-    step: float = 0.05
-    threshold: float = 0.6
-    timeout: float = 5.0
-    refractory: float = 1.0
-    rest: str | None = None
-    rest_threshold: float | None = None
+    hop: float = 0.0625  # seconds between two votes
+    step: float = 0.05  # the evidence that one vote adds
+    threshold: float = 0.6  # the evidence that makes a command
+    timeout: float = 5.0  # seconds until the evidence is forgotten
+    refractory: float = 1.0  # seconds without votes after a command
+    rest: str | None = None  # the class that gives no command; by default the one called rest, if there is one
+    rest_threshold: float | None = None  # vote for rest where its probability exceeds this
 
 
 class Votes:
-    """Probabilities, a hop at a time -> commands, without cues. The class of rest gives none.
+    """The rule that turns a decoder's probabilities, a hop at a time, into commands. It needs no cues.
 
-    ready: the seconds of signal before the first vote: a window, and the second that the guard needs.
+    window: the decoder's window in seconds. The attribute `ready` gives the seconds of signal before the first vote.
     """
 
     def __init__(self, classes: Sequence[str], policy: Policy, window: float) -> None:
@@ -141,18 +187,22 @@ class Votes:
         if policy.rest is not None or policy.rest_threshold is not None:
             check_choice("--rest", rest, classes)
         self.rest = list(classes).index(rest) if rest in classes else NONE
-        self.ready = max(window, 1.0)
+        self.ready = max(window, _GUARD_SECONDS)
         self._rest_threshold = policy.rest_threshold
-        timeout, refractory = round(policy.timeout / policy.hop), round(policy.refractory / policy.hop)
-        self._accumulator = Accumulator(len(classes), policy.step, policy.threshold, timeout, refractory)
+        timeout_hops = round(policy.timeout / policy.hop)
+        refractory_hops = round(policy.refractory / policy.hop)
+        self._accumulator = Accumulator(len(classes), policy.step, policy.threshold, timeout_hops, refractory_hops)
 
     def push(self, probabilities: np.ndarray, usable: bool) -> int:
-        """The class that is commanded, or NONE. A hop that is not `usable` forgets the evidence."""
+        """Take one hop's probabilities (classes,), and return the class that is commanded, or NONE. Rest gives NONE.
+
+        usable: whether the signal can be trusted. If not, the evidence so far is forgotten.
+        """
         if not usable:
             self._accumulator.clear()
             return NONE
         decision = decide(probabilities)
-        if self._rest_threshold is not None and np.ptp(probabilities):
+        if self._rest_threshold is not None and np.ptp(probabilities):  # a uniform output stays no vote
             decision = with_rest_threshold(probabilities, self.rest, self._rest_threshold)
         command = self._accumulator.push(int(decision))
         return NONE if command == self.rest else command

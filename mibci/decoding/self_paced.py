@@ -1,7 +1,16 @@
-"""Commands without cues. A detector decides whether the person means anything, and only then which class.
+"""Self-paced control: commands without cues. The rule first decides whether a command is meant, and only then which.
 
-Each score counts from its own recent mean, so neither drift nor minutes of one state move the rule. Everything here
-is scriptable, and follows the sample count.
+At every hop, a linear `Detector` scores the last second of signal. Its first score says whether the person is
+imagining anything, and there is one more score for each command. The `Rule` subtracts each score's own recent mean, its
+baseline, so that neither drift nor minutes of one state move it. The changes are smoothed, and add up to one level: the
+first score, plus the lead of the best command over the commands' mean. When the level rises above a threshold, the rule
+gives the command that has been strongest over the last seconds. It can fire again only after a refractory period, and
+once the level has been back to zero.
+
+The threshold comes from a budget of false commands. Training (`training/self_paced.py`) estimates the false commands in
+a minute of rest at each of many thresholds, and the decoder takes the lowest threshold that keeps within the budget.
+
+Everything here can be exported, and counts time in samples.
 """
 
 from collections.abc import Sequence
@@ -16,52 +25,62 @@ from mibci.layers.features.multiview import MultiView
 from mibci.layers.features.tangent import TangentSpace
 
 HOP = 0.125  # seconds between the rule's steps
-SPAN = 1.0  # seconds of signal behind each
+SPAN = 1.0  # seconds of signal behind each step
+# The time constants of the running means, for whether a command is meant and for which one.
 BASELINE_SECONDS = 12.0
-_WHICH_BASELINE_SECONDS = 120.0  # a short one would hold the last command against the next
-WHETHER_SECONDS, WHICH_SECONDS = 1.0, 2.0  # of smoothing
+_WHICH_BASELINE_SECONDS = 120.0  # a short baseline would hold the last command against the next
+WHETHER_SECONDS = 1.0
+WHICH_SECONDS = 2.0
 _REFRACTORY_SECONDS = 2.0
-_MOST_CHANNELS = 31
+_MAX_CHANNELS = 31  # a whole dense cap would give the detector more weights than a calibration's pauses can set
 
 
 class RunningMean(nn.Module):
-    """An exponential mean of tensors that come a hop at a time. from_zero: or else from the first value."""
+    """An exponential moving average of tensors that come one for each hop.
+
+    seconds: the time constant.
+    from_zero: start as if zeros had always come before. Otherwise only the values so far are averaged.
+    """
 
     def __init__(self, seconds: float, from_zero: bool) -> None:
         super().__init__()
         self.rate = float(-torch.tensor(-HOP / seconds, dtype=torch.float64).expm1())
         self.from_zero = from_zero
         self.mean = torch.zeros((), dtype=torch.float64)
-        self.weight = 0.0
+        self.weight = 0.0  # the total weight of the values so far, which rises to 1
         self.reset()
 
     def reset(self) -> None:
+        """Forget all values."""
         self.mean = torch.zeros((), dtype=torch.float64)
         self.weight = 1.0 if self.from_zero else 0.0
 
     def forward(self, value: Tensor) -> Tensor:
+        """Add the next value, and return the new mean."""
         self.weight += self.rate * (1 - self.weight)
         self.mean = self.mean + self.rate / self.weight * (value - self.mean)
         return self.mean
 
 
 class Trigger(nn.Module):
-    """Fires when a level rises above its threshold, and again only once it has been back to rest.
+    """A switch that fires when a level exceeds its threshold, and is armed again only by a level of zero or less.
 
-    Levels and thresholds broadcast, so that training tries many thresholds at once.
+    Levels and thresholds broadcast, so that training can try many thresholds at once.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.refractory = round(_REFRACTORY_SECONDS / HOP)
         self.armed = torch.zeros((), dtype=torch.bool)
-        self.quiet = torch.zeros((), dtype=torch.long)  # the hops for which it must still stay silent
+        self.quiet = torch.zeros((), dtype=torch.long)  # the hops that are left of the refractory period
 
     def reset(self) -> None:
+        """Disarm the trigger, and end any refractory period."""
         self.armed = torch.zeros((), dtype=torch.bool)
         self.quiet = torch.zeros((), dtype=torch.long)
 
     def forward(self, level: Tensor, threshold: Tensor) -> Tensor:
+        """Take the next hop's level, and tell whether the trigger fires."""
         armed = self.armed | (level <= 0)
         fired = armed & (level > threshold) & (self.quiet <= 0)
         self.armed = armed & ~fired
@@ -70,9 +89,9 @@ class Trigger(nn.Module):
 
 
 class Rule(nn.Module):
-    """A detector's scores, a hop at a time -> whether a command is due.
+    """The state machine that takes a detector's scores, a hop at a time, and tells when a command is due.
 
-    level: the evidence that one is meant, to which a clear lead of one class adds. leaning: that for each command.
+    After each hop, `level` is the evidence that a command is meant, and `leaning` (commands, ...) that for each one.
     """
 
     def __init__(self) -> None:
@@ -82,10 +101,11 @@ class Rule(nn.Module):
         self.whether = RunningMean(WHETHER_SECONDS, from_zero=True)
         self.which = RunningMean(WHICH_SECONDS, from_zero=True)
         self.trigger = Trigger()
-        self.level = self.leaning = torch.zeros((), dtype=torch.float64)
+        self.level = torch.zeros((), dtype=torch.float64)
+        self.leaning = torch.zeros((), dtype=torch.float64)
 
     def reset(self) -> None:
-        """For a new run, and for a hop at which the decoder waits."""
+        """Forget the baselines and the evidence: for a new run, and at each hop at which the decoder waits."""
         self.baseline.reset()
         self.which_baseline.reset()
         self.whether.reset()
@@ -94,32 +114,45 @@ class Rule(nn.Module):
         self.level = torch.zeros((), dtype=torch.float64)
 
     def forward(self, scores: Tensor, thresholds: Tensor) -> Tensor:
-        """scores: (1 + commands, ...). Returns, in the shape of `thresholds` and of a score, whether it fires."""
-        return self.weigh(scores - self.baseline(scores), scores[1:] - self.which_baseline(scores[1:]), thresholds)
+        """Take one hop's scores (1 + commands, ...), and tell for each threshold whether the rule fires."""
+        changes = scores - self.baseline(scores)
+        command_changes = scores[1:] - self.which_baseline(scores[1:])
+        return self.weigh(changes, command_changes, thresholds)
 
-    def weigh(self, changes: Tensor, sides: Tensor, thresholds: Tensor) -> Tensor:
-        """For all scores, and the commands' scores, that count from their baselines already."""
-        recent = self.whether(changes)
-        self.level = recent[0] + recent[1:].amax(0) - recent[1:].mean(0)
-        self.leaning = self.which(sides)
+    def weigh(self, changes: Tensor, command_changes: Tensor, thresholds: Tensor) -> Tensor:
+        """Do what `forward` does, for scores whose baselines have been subtracted already.
+
+        changes: (1 + commands, ...), which decide whether a command is due.
+        command_changes: (commands, ...), which decide which one.
+        """
+        smoothed = self.whether(changes)
+        self.level = smoothed[0] + smoothed[1:].amax(0) - smoothed[1:].mean(0)
+        self.leaning = self.which(command_changes)
         return self.trigger(self.level, thresholds)
 
 
 def threshold_for(budget: float, rates: Tensor, thresholds: Tensor) -> Tensor:
-    """The lowest of the ascending `thresholds` whose false commands in a minute, `rates`, keep within the budget."""
-    return thresholds[min(len(rates) - 1, int((rates > budget).sum()))]
+    """Return the lowest threshold whose rate of false commands is within the budget, or the highest if none is.
+
+    budget: false commands in a minute of rest.
+    rates: the false commands in a minute at each of the ascending `thresholds`.
+    """
+    n_over_budget = int((rates > budget).sum())
+    return thresholds[min(len(rates) - 1, n_over_budget)]
 
 
 class Detector(Stage):
-    """Windows (n, bands * rows, samples) -> scores (n, 1 + commands), from the tangent space of their last second.
+    """A linear map from the tangent space of a window's last second to the rule's scores.
 
-    commands: the classes that are one. thresholds, rates: see `threshold_for`.
+    It takes windows (n, bands * rows, samples) and returns (n, 1 + commands). `training/self_paced.py` fits it.
+
+    commands: the indices of the classes that give a command, which are all but rest.
     """
 
     commands: Tensor
-    rows: Tensor
-    weights: Tensor
-    thresholds: Tensor
+    rows: Tensor  # the indices of the window's rows that the detector uses
+    weights: Tensor  # (features, 1 + commands)
+    thresholds: Tensor  # see `threshold_for`
     rates: Tensor
 
     def __init__(self, commands: Sequence[int]) -> None:
@@ -127,22 +160,24 @@ class Detector(Stage):
         self.tangent = TangentSpace()
         self.register_buffer("commands", torch.tensor(commands))
         self.declare("weights", "thresholds", "rates")
-        self.notes: list[Note] = []
+        self.notes: list[Note] = []  # fitting's advice to the user
 
     def setup(self, spec: WindowSpec) -> None:
+        """Choose the channels: a dense cap's motor strip if the names show it, or else evenly spaced ones."""
         super().setup(spec)
         self.n_bands = spec.n_bands
         self.span = min(spec.n_times, round(SPAN * spec.sfreq))
-        # A model that keeps a whole dense cap would give the detector more weights than its pauses can set.
-        spread = torch.linspace(0, spec.n_channels - 1, min(spec.n_channels, _MOST_CHANNELS)).round().long()
-        picks = torch.as_tensor(MultiView().pick_channels(spec.ch_names) or spread)
-        self.register_buffer("rows", (picks + spec.n_channels * torch.arange(spec.n_bands)[:, None]).flatten())
+        evenly_spaced = torch.linspace(0, spec.n_channels - 1, min(spec.n_channels, _MAX_CHANNELS)).round().long()
+        picks = torch.as_tensor(MultiView().pick_channels(spec.ch_names) or evenly_spaced)
+        band_starts = spec.n_channels * torch.arange(spec.n_bands)[:, None]
+        self.register_buffer("rows", (picks + band_starts).flatten())
 
     def recent(self, windows: Tensor) -> Tensor:
+        """Cut the windows down to the detector's rows and their last second."""
         return windows[..., -self.span :].index_select(1, self.rows)
 
     def features(self, windows: Tensor) -> Tensor:
-        """Of unit length in each band, which bounds what an artefact can do."""
+        """Return tangent vectors (n, features) of unit length in each band, which bounds what an artefact can do."""
         bands = self.tangent(self.recent(windows)).unflatten(1, (self.n_bands, -1))
         return nn.functional.normalize(bands, dim=2).flatten(1)
 
@@ -151,12 +186,15 @@ class Detector(Stage):
 
 
 class SelfPacedDecoder(nn.Module):
-    """A decoder with the same calls, which also applies the rule. `commands()` has those of the last chunk."""
+    """A wrapper with the calls of a `Decoder`, which also applies the rule. Read `commands()` after each chunk.
 
-    choices: Tensor
+    false_per_minute: the budget of false commands in a minute of rest, which sets the threshold.
+    """
+
+    choices: Tensor  # the class index of each command
     thresholds: Tensor
     rates: Tensor
-    given: list[int]
+    given: list[int]  # the commands within the last chunk
 
     def __init__(self, decoder: Decoder, detector: Detector, false_per_minute: float) -> None:
         super().__init__()
@@ -167,13 +205,14 @@ class SelfPacedDecoder(nn.Module):
         self.register_buffer("thresholds", detector.thresholds)
         self.register_buffer("rates", detector.rates)
         self.threshold = threshold_for(false_per_minute, self.rates, self.thresholds)
-        self.hop = HOP * decoder.sfreq
+        self.hop = HOP * decoder.sfreq  # in samples, not always a whole number
         self.given = []
-        self.received = 0
-        self.hops = 1
+        self.received = 0  # the samples of this run so far
+        self.hops = 1  # the number of the next hop
 
     @torch.jit.export
     def reset(self, keep: bool = False) -> None:
+        """Reset the decoder as `Decoder.reset` does. The rule always starts afresh."""
         self.decoder.reset(keep)
         self.rule.reset()
         self.given.clear()
@@ -182,40 +221,47 @@ class SelfPacedDecoder(nn.Module):
 
     @torch.jit.export
     def update(self, label: int) -> None:
+        """Pass the current window's class index on to `Decoder.update`."""
         self.decoder.update(label)
 
     @torch.jit.export
     def commands(self) -> list[int]:
-        """The class index of each command that fell within the last chunk."""
+        """Return the class index of each command that fell within the last chunk."""
         return self.given.copy()
 
     @torch.jit.export
     def evidence(self) -> float:
-        """About 0 at rest. A command is given as it passes 1."""
+        """Return the rule's level as a share of its threshold: about 0 at rest, and a command comes as it passes 1."""
         return float(self.rule.level / self.threshold)
 
     @torch.jit.export
     def set_budget(self, false_per_minute: float) -> None:
+        """Move the threshold, so that it allows this many false commands in a minute of rest."""
         if not false_per_minute > 0:
             raise ValueError("The false commands in a minute must be above 0.")
         self.threshold = threshold_for(false_per_minute, self.rates, self.thresholds)
 
     def forward(self, chunk: Tensor) -> Tensor:
+        """Take in a chunk (channels, samples), step the rule at each hop within it, and return the probabilities."""
         chunk = self.decoder.checked(chunk)
         self.given.clear()
         while chunk.size(1) > 0:
-            due = int(round(self.hops * self.hop))  # noqa: RUF046 (TorchScript rounds to a float)
-            n = min(due - self.received, chunk.size(1))
-            self.decoder.take(chunk[:, :n])
-            self.received += n
-            chunk = chunk[:, n:]
-            if self.received == due:
+            next_hop = int(round(self.hops * self.hop))  # noqa: RUF046 (TorchScript rounds to a float)
+            n_samples = min(next_hop - self.received, chunk.size(1))
+            self.decoder.take(chunk[:, :n_samples])
+            self.received += n_samples
+            chunk = chunk[:, n_samples:]
+            if self.received == next_hop:
                 self.hops += 1
-                self._step()
+                self._step_rule()
         return self.decoder.output()
 
-    def _step(self) -> None:
+    def _step_rule(self) -> None:
+        """Score the current window, and note the command if the rule fires."""
         if self.decoder.wait > 0:
             self.rule.reset()
-        elif bool(self.rule(self.detector(self.decoder.adapted().flatten(0, 1).unsqueeze(0))[0], self.threshold)):
+            return
+        window = self.decoder.adapted().flatten(0, 1).unsqueeze(0)
+        scores = self.detector(window)[0]
+        if bool(self.rule(scores, self.threshold)):
             self.given.append(int(self.choices[self.rule.leaning.argmax()]))
