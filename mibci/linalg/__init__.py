@@ -1,1 +1,1 @@
-"""Plain functions on tensors. Leading dimensions are batches."""
+"""Linear algebra on tensors, with no knowledge of EEG. Leading dimensions are batches."""

@@ -1,48 +1,55 @@
-"""Covariance estimates. Sizes go through `int` or `float`, so that a trace holds them as constants."""
+"""Covariance estimates and their shrinkage. Sizes go through `int` or `float`, so that a trace holds them fixed."""
 
 import torch
 from torch import Tensor
 
 
 def split_rows(x: Tensor, n_groups: int) -> Tensor:
-    """(trials, groups * rows, samples) -> (trials, groups, rows, samples). ONNX loses the shape in `unflatten`."""
+    """Reshape (trials, groups * rows, samples) to (trials, groups, rows, samples)."""
+    # ONNX would lose the shape in `unflatten`.
     return x.reshape(x.shape[0], n_groups, int(x.shape[1]) // n_groups, int(x.shape[2]))
 
 
 def trace(matrices: Tensor) -> Tensor:
-    """(..., n, n) -> (..., 1, 1), ready to divide by."""
+    """Return the traces of (..., n, n) as (..., 1, 1), ready to divide by."""
     if torch.jit.is_tracing():  # the ONNX exporter's `diagonal` fails in float64
         return (matrices * identity_like(matrices)).sum([-2, -1], keepdim=True)
     return matrices.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
 
 
 def identity_like(matrices: Tensor) -> Tensor:
+    """Return one identity matrix (n, n) with the size, dtype and device of (..., n, n)."""
     return torch.eye(int(matrices.shape[-1]), dtype=matrices.dtype, device=matrices.device)
 
 
 def second_moment(x: Tensor) -> Tensor:
-    """(..., channels, samples) -> (..., channels, channels): X X^T / samples, with no mean removed."""
+    """Return X X^T / samples, (..., channels, channels), for x (..., channels, samples). No mean is removed."""
     return (x @ x.transpose(-2, -1)).div_(float(x.shape[-1]))  # ONNX does not know `mT`
 
 
 def covariance(x: Tensor) -> Tensor:
-    """(..., channels, samples) -> (..., channels, channels), about each channel's mean."""
+    """Return the covariance (..., channels, channels) of x (..., channels, samples), about each channel's mean."""
     return second_moment(x - x.mean(-1, keepdim=True))
 
 
 def shifted_moment(x: Tensor, lag: int = 1) -> Tensor:
-    """(..., channels, samples) -> (..., channels, channels): the product with x `lag` samples later, symmetrised."""
+    """Return the product of x (..., channels, samples) with itself `lag` samples later, plus its transpose.
+
+    The result (..., channels, channels) is a sum over the samples, not a mean.
+    """
     product = x[..., lag:] @ x[..., :-lag].mT
     return product + product.mT
 
 
 def quadratic_forms(rows: Tensor, matrices: Tensor) -> Tensor:
-    """w^T M w for each row of (batch, rows, n) and each symmetric matrix of (batch, matrices, n, n).
+    """Return w^T M w, (batch, rows, matrices), for each row w and each matrix M.
 
-    Returns (batch, rows, matrices).
+    rows: (batch, rows, n).
+    matrices: (batch, matrices, n, n), symmetric.
     """
     if matrices.requires_grad:  # the gradient of each slice below would be as large as all the matrices
-        return (rows[..., None] * rows[..., None, :]).flatten(2) @ matrices.flatten(2).mT
+        outer_products = rows[..., None] * rows[..., None, :]
+        return outer_products.flatten(2) @ matrices.flatten(2).mT
     # One line of the upper triangles at a time halves the work and stays in the processor's cache.
     columns = rows.mT.contiguous()
     total = matrices.diagonal(dim1=-2, dim2=-1) @ columns.square()
@@ -52,18 +59,18 @@ def quadratic_forms(rows: Tensor, matrices: Tensor) -> Tensor:
 
 
 def unit_trace(matrices: Tensor) -> Tensor:
-    """Divide by the trace. A flat trial stays zero."""
+    """Divide each matrix by its trace. A matrix of zeros, as from a flat trial, stays zero."""
     scale = trace(matrices)
     return matrices / torch.where(scale == 0, 1.0, scale)
 
 
 def sphere(matrices: Tensor) -> Tensor:
-    """The multiple of the identity with the same trace."""
+    """Return, for each matrix, the multiple of the identity that has the same trace."""
     return trace(matrices) / float(matrices.shape[-1]) * identity_like(matrices)
 
 
 def shrink(matrices: Tensor, amount: Tensor | float) -> Tensor:
-    """Move towards `sphere`; `amount` runs from 0 to 1."""
+    """Move each matrix towards the multiple of the identity with the same trace, by an `amount` from 0 to 1."""
     if isinstance(amount, Tensor):
         return torch.lerp(matrices, sphere(matrices), amount)
     else:  # TorchScript narrows the type only in an explicit branch
@@ -71,17 +78,20 @@ def shrink(matrices: Tensor, amount: Tensor | float) -> Tensor:
 
 
 def ledoit_wolf(centred: Tensor, count: Tensor) -> Tensor:
-    """Covariance of features with Ledoit-Wolf shrinkage, applied to their correlations as scikit-learn's LDA does.
+    """Estimate a covariance (..., features, features) with the shrinkage of Ledoit and Wolf (2004).
 
-    centred: (..., rows, features), with rows that do not belong set to zero. count: (..., 1, 1), the rows that do.
+    As in scikit-learn's LDA, the correlations are shrunk, and then scaled back.
+
+    centred: (..., rows, features), with the rows that are to be left out set to zero.
+    count: (..., 1, 1), the number of the other rows.
     """
     variance = centred.square().sum(-2, keepdim=True) / count
     scale = torch.where(variance > 0, variance, 1.0).sqrt()
-    standard = centred / scale
-    sample = standard.mT @ standard / count
-    target = sphere(sample)
-    distance = (sample - target).square().sum([-2, -1], keepdim=True)
-    fourth = standard.square().sum(-1, keepdim=True).square().sum(-2, keepdim=True) / count
-    noise = (fourth - sample.square().sum([-2, -1], keepdim=True)) / count
-    amount = (noise / distance.clamp_min(1e-30)).clamp(0.0, 1.0)
-    return scale.mT * (sample + amount * (target - sample)) * scale
+    standardised = centred / scale
+    correlation = standardised.mT @ standardised / count
+    target = sphere(correlation)
+    distance_to_target = (correlation - target).square().sum([-2, -1], keepdim=True)
+    fourth_moment = standardised.square().sum(-1, keepdim=True).square().sum(-2, keepdim=True) / count
+    sampling_error = (fourth_moment - correlation.square().sum([-2, -1], keepdim=True)) / count
+    shrinkage = (sampling_error / distance_to_target.clamp_min(1e-30)).clamp(0.0, 1.0)
+    return scale.mT * (correlation + shrinkage * (target - correlation)) * scale
