@@ -1,4 +1,4 @@
-"""The stages of a decoder, as torch modules. Public: `CSP`, `CCACSP`, `CSSP` and `LDA`."""
+"""The stages of a decoder, as torch modules. `CSP`, `CCACSP`, `CSSP` and `LDA` are public; start at `base.py`."""
 
 from mibci.layers.features.csp import CCACSP, CSP
 from mibci.layers.features.cssp import CSSP

@@ -1,1 +1,1 @@
-"""Windows -> features, in closed form."""
+"""Feature extractors that are fitted in closed form."""

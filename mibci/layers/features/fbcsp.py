@@ -1,4 +1,4 @@
-"""Filter-bank CSP (Ang et al. 2008)."""
+"""Filter-bank CSP (Ang et al. 2008), and the mutual information by which it selects its features."""
 
 from collections.abc import Iterable
 from typing import Self
@@ -10,10 +10,12 @@ from mibci.core.errors import check_number
 from mibci.layers.base import Features
 from mibci.layers.features.csp import CSP
 
-_NEIGHBOURS = 10
+_NEIGHBOURS = 10  # the k of the nearest-neighbour estimate, where a class has enough trials
 
 
 class _Select(nn.Module):
+    """A module that keeps the features at `indices`."""
+
     indices: Tensor
 
     def __init__(self, indices: Tensor) -> None:
@@ -25,49 +27,69 @@ class _Select(nn.Module):
 
 
 class FilterBankCSP(Features):
-    """CSP in each band, then the `n_features` log-variances that share the most information with the label."""
+    """CSP in each band, followed by a selection of the log-variances that share the most information with the label.
 
-    selected: Tensor
+    n_filters: filters for each class and band.
+    n_features: how many log-variances are kept, over all bands.
+    shrinkage: as in `CSP`.
+    """
+
+    selected: Tensor  # (n_features,): indices into the log-variances of all bands
 
     def __init__(self, n_filters: int = 2, n_features: int = 8, shrinkage: float = 0.0) -> None:
         super().__init__()
         check_number("model.n_features", n_features, 1, whole=True)
-        self.csp, self.n_features = CSP(n_filters, shrinkage), n_features
+        self.csp = CSP(n_filters, shrinkage)
+        self.n_features = n_features
         self.declare("selected")
 
     def fit(self, x: Tensor, y: Tensor, groups: Tensor | None = None) -> Self:
-        self.selected = self._most_informative(self.csp.fit(x, y)(x), y)
+        self.csp.fit(x, y)
+        self.selected = self._most_informative(self.csp(x), y)
         return self
 
     def forward(self, x: Tensor) -> Tensor:
         return self.csp(x).index_select(1, self.selected)
 
     def fold_features(self, x: Tensor, y: Tensor, train: Tensor, groups: Tensor) -> Iterable[Tensor]:
-        folds = zip(self.csp.fold_features(x, y, train, groups), train, strict=True)
-        return torch.stack([fold[:, self._most_informative(fold[rows], y[rows])] for fold, rows in folds])
+        """Let each fold select its own features, on its own training trials."""
+        kept = []
+        for features, rows in zip(self.csp.fold_features(x, y, train, groups), train, strict=True):
+            kept.append(features[:, self._most_informative(features[rows], y[rows])])
+        return torch.stack(kept)
 
     def split_spatial(self) -> tuple[Tensor, nn.Module]:
-        filters, rest = self.csp.split_spatial()
-        return filters, nn.Sequential(rest, _Select(self.selected))
+        filters, log_variance = self.csp.split_spatial()
+        return filters, nn.Sequential(log_variance, _Select(self.selected))
 
     def _most_informative(self, features: Tensor, y: Tensor) -> Tensor:
+        """Return the indices of the `n_features` best features of (trials, n), with the best first."""
         return mutual_information(features, y).argsort(descending=True, stable=True)[: self.n_features]
 
 
 def mutual_information(features: Tensor, y: Tensor) -> Tensor:
-    """(trials, n) -> (n,) in nats, by nearest neighbours (Ross 2014).
+    """Estimate the mutual information (n,) in nats between each of the features (trials, n) and the label.
 
-    scikit-learn's is the same, but on about 20 trials a class or fewer it computes one distance in two ways, and
-    whether a neighbour counts then turns on the last bit.
+    This is the nearest-neighbour estimate of Ross (2014). For each trial it finds the distance to the k-th nearest
+    trial of the same class, and counts the trials of any class that are closer.
+
+    scikit-learn's estimate is the same. But with about 20 trials a class or fewer, it computes one distance in two
+    ways, and whether a neighbour counts then depends on the last bit.
     """
-    sizes = y.bincount()[y]
-    features, y, sizes = features[sizes > 1], y[sizes > 1], sizes[sizes > 1]
-    neighbours = (sizes - 1).clamp_max(_NEIGHBOURS)
-    estimates = []
+    class_sizes = y.bincount()[y]
+    has_neighbour = class_sizes > 1
+    features = features[has_neighbour]
+    y = y[has_neighbour]
+    class_sizes = class_sizes[has_neighbour]
+    k = (class_sizes - 1).clamp_max(_NEIGHBOURS)
+    same_class = y[:, None] == y
+
+    count_terms = []
     for values in features.T:
         distances = (values[:, None] - values).abs()
-        nearest = distances.where(y[:, None] == y, torch.inf).topk(int(neighbours.max()) + 1, largest=False).values
-        closer = (distances < nearest.gather(1, neighbours[:, None])).sum(1).clamp_min(1)
-        estimates.append(-closer.sort().values.double().digamma().mean())
-    constant = features.new_tensor(len(y)).digamma() + (neighbours.double().digamma() - sizes.double().digamma()).mean()
-    return (torch.stack(estimates) + constant).clamp_min(0)
+        nearest = distances.where(same_class, torch.inf).topk(int(k.max()) + 1, largest=False).values
+        radius = nearest.gather(1, k[:, None])  # column 0 is the trial itself
+        n_closer = (distances < radius).sum(1).clamp_min(1)
+        count_terms.append(-n_closer.sort().values.double().digamma().mean())  # sorted, so that ties stay exact
+    constant = features.new_tensor(len(y)).digamma() + (k.double().digamma() - class_sizes.double().digamma()).mean()
+    return (torch.stack(count_terms) + constant).clamp_min(0)
