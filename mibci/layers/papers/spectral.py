@@ -1,10 +1,10 @@
-"""Features that need no labels: band power, Welch spectra and Fourier coefficients.
+"""Spectral features: band power (Wang et al.), Welch spectra (Jana et al.), Fourier coefficients (Harrigan et al.).
 
 Spectra are products with fixed matrices, which every export format can run.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Self, TypedDict
 
 import numpy as np
 import torch
@@ -14,71 +14,99 @@ from torch import Tensor, nn
 from mibci.core.channels import has_channel, match_channels
 from mibci.core.errors import MibciError, check_number
 from mibci.layers.base import Features, WindowSpec
-from mibci.layers.features.csp import LogVariance
+from mibci.layers.features.csp import VARIANCE_FLOOR, LogVariance
 from mibci.layers.folds import all_rows
 from mibci.layers.heads.lda import membership
 from mibci.linalg.covariance import split_rows
 
 
+class FisherScores(TypedDict):
+    """What `SelectedSpectrum` tells the report."""
+
+    fisher: np.ndarray  # (rows, frequencies)
+    fisher_rows: list[str]  # each row's channel or component
+    frequencies: np.ndarray  # in Hz
+    selected: list[int]  # indices into the flattened scores, with the best first
+
+
 class BandPower(Features):
-    """The log power of `channels` (None for all) in each band, against `reference` where the montage has it."""
+    """The log power of some channels in each band.
+
+    channels: their names, or None for all.
+    reference: the channel that is subtracted from each of them, if the montage has it.
+    """
 
     derivation: Tensor  # (bands, outputs, channels)
 
     def __init__(self, channels: Sequence[str] | None = None, reference: str | None = None) -> None:
         super().__init__()
-        self.channels, self.reference = channels, reference
+        self.channels = channels
+        self.reference = reference
 
     def setup(self, spec: WindowSpec) -> None:
+        """Build the matrix that picks the channels and subtracts the reference."""
         rows = torch.eye(spec.n_channels, dtype=torch.float64)
         if self.channels is not None:
             if not spec.ch_names:
                 raise MibciError("model.channels needs named channels, and no preprocess.components.")
             rows = rows[match_channels(self.channels, spec.ch_names, "For model.channels, the data")]
         if self.reference is not None and has_channel(self.reference, spec.ch_names):
-            rows[:, match_channels([self.reference], spec.ch_names, "The data")[0]] -= 1
+            column = match_channels([self.reference], spec.ch_names, "The data")[0]
+            rows[:, column] -= 1
         self.register_buffer("derivation", rows.repeat(spec.n_bands, 1, 1))
 
     def forward(self, x: Tensor) -> Tensor:
-        return LogVariance()((self.derivation @ split_rows(x, len(self.derivation))).flatten(1, 2))
+        bands = split_rows(x, len(self.derivation))
+        return LogVariance()((self.derivation @ bands).flatten(1, 2))
 
     def split_spatial(self) -> tuple[Tensor, nn.Module]:
         return self.derivation, LogVariance()
 
 
 def _fourier_basis(n: int, sfreq: float, low: float, high: float) -> np.ndarray:
-    """(n, frequencies), complex: the columns of the real-input DFT from `low` to `high` Hz."""
+    """Return the complex matrix (n, frequencies) that gives the DFT of n samples from `low` to `high` Hz."""
     frequencies = np.fft.rfftfreq(n, 1 / sfreq)
-    if not (wanted := (frequencies >= low) & (frequencies <= high)).any():
-        raise MibciError(f"{n} samples at {sfreq:g} Hz resolve no frequency from {low:g} to {high:g} Hz. Widen either.")
+    wanted = (frequencies >= low) & (frequencies <= high)
+    if not wanted.any():
+        raise MibciError(
+            f"{n} samples at {sfreq:g} Hz resolve no frequency from {low:g} to {high:g} Hz. "
+            "Make the window longer, or that range wider."
+        )
     return np.fft.rfft(np.eye(n))[:, wanted]
 
 
 class Welch(Features):
-    """Log spectral density from `fmin` to `fmax` Hz: `scipy.signal.welch` with segments of half the window."""
+    """Each channel's log spectral density from `fmin` to `fmax` Hz, by Welch's method.
 
-    basis: Tensor
+    It equals `scipy.signal.welch` with segments of half the window.
+    """
+
+    basis: Tensor  # (segment's samples, 2 * frequencies): gives the real parts, then the imaginary parts
 
     def __init__(self, fmin: float = 4.0, fmax: float = 30.0) -> None:
         super().__init__()
-        self.fmin, self.fmax = fmin, fmax
+        self.fmin = fmin
+        self.fmax = fmax
 
     def segment(self, spec: WindowSpec) -> int:
+        """Return the length of Welch's segments, in samples. They overlap by half."""
         return spec.n_times // 2
 
     def setup(self, spec: WindowSpec) -> None:
+        """Fold the removal of a segment's mean, the taper, the DFT and the scaling to a density into one matrix."""
         n = self.segment(spec)
         taper = signal.get_window("hann", n)
         basis = taper[:, None] * _fourier_basis(n, spec.sfreq, self.fmin, self.fmax)
-        basis = (basis - basis.mean(0)) * np.sqrt(2 / (spec.sfreq * (taper**2).sum()))  # detrends each segment
+        density_scale = np.sqrt(2 / (spec.sfreq * (taper**2).sum()))
+        basis = (basis - basis.mean(0)) * density_scale
         self.starts = range(0, spec.n_times - n + 1, n - n // 2)
         self.register_buffer("basis", torch.from_numpy(np.hstack([basis.real, basis.imag])))
 
     def forward(self, x: Tensor) -> Tensor:
         segments = torch.stack([x[..., start : start + self.basis.shape[0]] for start in self.starts], 2)
-        parts = segments @ self.basis
-        real, imaginary = (parts * parts).mean(2).chunk(2, -1)
-        return (real + imaginary).clamp_min(1e-37).log().flatten(1)
+        coefficients = segments @ self.basis
+        real_power, imaginary_power = (coefficients * coefficients).mean(2).chunk(2, -1)
+        return (real_power + imaginary_power).clamp_min(VARIANCE_FLOOR).log().flatten(1)
 
 
 class SelectedSpectrum(Welch):
@@ -88,16 +116,18 @@ class SelectedSpectrum(Welch):
     """
 
     scores: Tensor  # (channels * frequencies,)
-    selected: Tensor
+    selected: Tensor  # (n_features,): indices into `scores`
 
     def __init__(self, n_features: int = 20, fmin: float = 4.0, fmax: float = 30.0, resolution: float = 2.0) -> None:
         super().__init__(fmin, fmax)
         check_number("model.n_features", n_features, 1, whole=True)
         check_number("model.resolution", resolution, 0.1, 20)
-        self.n_features, self.resolution = int(n_features), resolution
+        self.n_features = int(n_features)
+        self.resolution = resolution
         self.declare("scores", "selected")
 
     def segment(self, spec: WindowSpec) -> int:
+        """Return the length in samples that gives `resolution`, or the whole window if that is shorter."""
         return min(spec.n_times, max(2, round(spec.sfreq / self.resolution)))
 
     def setup(self, spec: WindowSpec) -> None:
@@ -113,13 +143,15 @@ class SelectedSpectrum(Welch):
         return super().forward(x).index_select(1, self.selected)
 
     def fold_features(self, x: Tensor, y: Tensor, train: Tensor, groups: Tensor) -> Iterable[Tensor]:
+        """Let each fold select its own features, on its own training trials."""
         spectra = super().forward(x)
-        return spectra[:, self._best(self._fisher(spectra, y, train))].transpose(0, 1)
+        selected = self._best(self._fisher(spectra, y, train))
+        return spectra[:, selected].transpose(0, 1)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> FisherScores:
         frequencies = np.fft.rfftfreq(len(self.basis), 1 / self.spec.sfreq)
         frequencies = frequencies[(frequencies >= self.fmin) & (frequencies <= self.fmax)]
-        rows = self.spec.ch_names or [f"component {at + 1}" for at in range(self.spec.n_channels)]
+        rows = self.spec.ch_names or [f"component {index + 1}" for index in range(self.spec.n_channels)]
         return {
             "fisher": self.scores.view(-1, len(frequencies)).cpu().numpy().round(4),
             "fisher_rows": list(rows) * self.spec.n_bands,
@@ -128,12 +160,14 @@ class SelectedSpectrum(Welch):
         }
 
     def _best(self, scores: Tensor) -> Tensor:
+        """Return the indices (..., n_features) of the highest scores, with the highest first."""
         return scores.argsort(dim=-1, descending=True, stable=True)[..., : self.n_features]
 
     def _fisher(self, spectra: Tensor, y: Tensor, train: Tensor) -> Tensor:
-        """(folds, features): the variance between the classes' means over that within them."""
+        """Return each fold's Fisher scores (folds, features): the variance between the classes over that within."""
         members = membership(y, train, len(self.spec.classes))
-        weights, spectra = members / members.sum(-1, keepdim=True).clamp_min(1), spectra - spectra[:1]
+        weights = members / members.sum(-1, keepdim=True).clamp_min(1)
+        spectra = spectra - spectra[:1]  # any shift leaves the variances alone, and this one spares them rounding
         means = weights @ spectra
         within = (weights @ spectra.square() - means.square()).mean(1)
         return means.var(1, correction=0) / within.clamp_min(1e-12)
@@ -142,7 +176,7 @@ class SelectedSpectrum(Welch):
 class FourierCoefficients(Features):
     """Each channel's real and imaginary Fourier coefficients up to `fmax` Hz."""
 
-    basis: Tensor
+    basis: Tensor  # (samples, coefficients)
 
     def __init__(self, fmax: float = 5.0) -> None:
         super().__init__()
