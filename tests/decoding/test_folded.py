@@ -1,3 +1,5 @@
+"""The exported, folded decoder against the separate stages."""
+
 import copy
 from dataclasses import replace
 
@@ -17,11 +19,13 @@ def test_a_folded_export_equals_the_stages_through_faults_copies_and_resets(sfre
     pipeline.preprocess = replace(pipeline.preprocess, notch=notch)
     pipeline.model.head.weight = torch.eye(2, 6).double() - 1 / 6  # which noise does not saturate
     pipeline.model.head.bias = torch.zeros(2, dtype=torch.float64)
-    stages, folded, rng = pipeline.decoder(sfreq), compile_decoder(pipeline, sfreq), np.random.default_rng(0)
+    stages = pipeline.decoder(sfreq)
+    folded = compile_decoder(pipeline, sfreq)
+    rng = np.random.default_rng(0)
     assert folded.original_name == "FoldedDecoder"
     decided = 0
     for step in range(700):
-        size = rng.choice([0, 1, 7, 64, 150]) if step % 200 < 20 else round(sfreq * 0.3)  # steps come round again
+        size = rng.choice([0, 1, 7, 64, 150]) if step % 200 < 20 else round(sfreq * 0.3)  # mostly one size
         chunk = torch.from_numpy(0.01 + rng.normal(0, 1e-5, (8, size + (step % 200 == 199))))
         if step % 200 == 199:
             chunk[3, -1] = [torch.nan, torch.inf, 1e20][step // 200]
@@ -40,9 +44,11 @@ def test_a_folded_export_equals_the_stages_through_faults_copies_and_resets(sfre
 
 
 @pytest.mark.parametrize("sfreq", [100, 250, 500])
-def test_a_step_that_has_come_round_again_still_notices_a_fault_in_its_last_sample(sfreq, trained):
+def test_a_step_with_cached_matrices_still_notices_a_fault_in_its_last_sample(sfreq, trained):
     pipeline = load_pipeline(decoder_path(trained("model=csp")).with_name("model.ckpt"))
-    stages, folded, rng = pipeline.decoder(sfreq), compile_decoder(pipeline, sfreq), np.random.default_rng(0)
+    stages = pipeline.decoder(sfreq)
+    folded = compile_decoder(pipeline, sfreq)
+    rng = np.random.default_rng(0)
     faults = {250: torch.nan, 450: -torch.inf, 650: 1e20}
     for step in range(750):
         chunk = torch.from_numpy(0.01 + rng.normal(0, 1e-5, (8, round(0.06 * sfreq))))

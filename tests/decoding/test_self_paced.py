@@ -19,15 +19,17 @@ MODELS = ["multiview", "csp", *(pytest.param(name, marks=pytest.mark.slow) for n
 
 
 def fired_at(*stretches):
-    """stretches: (seconds, the detector's score). Returns when the rule fires at a threshold of 1, in seconds."""
-    rule, scores = Rule(), [score for seconds, score in stretches for _ in range(round(seconds / HOP))]
+    """List the seconds at which the rule fires at a threshold of 1, over stretches of (seconds, detector's score)."""
+    rule = Rule()
+    scores = [score for seconds, score in stretches for _ in range(round(seconds / HOP))]
     return [hop * HOP for hop, score in enumerate(scores) if rule(torch.tensor([score, 0.0]), torch.tensor(1.0))]
 
 
 def commands_of(decoder, signal, sizes):
-    """(the chunk's first sample, its end, the class) for each command."""
+    """Feed a signal in chunks of these sizes, and list (the chunk's start, its end, the class) for each command."""
     decoder.reset()
-    found, start = [], 0
+    found = []
+    start = 0
     for size in sizes:
         if start < signal.shape[1]:
             decoder(torch.from_numpy(signal[:, start : start + size]))
@@ -68,13 +70,16 @@ def test_the_export_commands_as_evaluated_in_any_chunking(model, trained, study)
 
 
 def predicted(run, path):
+    """Run `mibci predict` on a file, and list the sample and the class of each command."""
     assert main(["predict", str(decoder_path(run)), str(path), "--hop", str(HOP), "-o", "p.csv", "--force"]) == 0
     return pd.read_csv("p.csv").dropna(subset="command")[["end_sample", "command"]].to_numpy().tolist()
 
 
 def test_neither_markers_nor_later_samples_change_a_command(trained, study, tmp_path):
-    run, raw = trained("model=multiview", *PACED), read(study / "run-3.fif")
-    commands, cut = predicted(run, study / "run-3.fif"), raw.n_times // 2
+    run = trained("model=multiview", *PACED)
+    raw = read(study / "run-3.fif")
+    commands = predicted(run, study / "run-3.fif")
+    cut = raw.n_times // 2
     raw[:, cut:] = raw.get_data(start=cut)[::-1]
     save(raw.set_annotations(None), tmp_path / "other.fif")
     others = predicted(run, tmp_path / "other.fif")

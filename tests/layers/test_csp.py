@@ -1,3 +1,5 @@
+"""The CSP family against the paper's equations and MNE, on degenerate data, and through its gradients."""
+
 import mne
 import numpy as np
 import pytest
@@ -16,11 +18,13 @@ LAYERS = pytest.mark.parametrize("kind", [CSP, CCACSP, CSSP])
 
 
 def class_means(matrices, y):
+    """Average the trace-normalised matrices (trials, n, n) within each class."""
     normalised = matrices / np.trace(matrices, axis1=1, axis2=2)[:, None, None]
     return [normalised[y == label].mean(0) for label in np.unique(y)]
 
 
 def by_the_equations(kind, x, y):
+    """Compute a layer's features with SciPy, straight from the paper. CSSP gets a delay of 3."""
     if kind is CSSP:
         x = np.concatenate([x[..., 3:], x[..., :-3]], 1)
     first, second = class_means(x @ x.swapaxes(1, 2), y)
@@ -41,12 +45,13 @@ def test_features_follow_the_papers_equations(kind):
 
 
 def directions(rows):
+    """Scale each filter to unit length."""
     rows = np.asarray(rows)
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
 def unit_power(x):
-    """MNE does not normalise each trial's trace, so the comparison does it beforehand."""
+    """Centre each trial and scale it to a trace of 1, since MNE does not normalise the traces itself."""
     x = x - x.mean(-1, keepdim=True)
     return x / x.square().sum((1, 2), keepdim=True).sqrt()
 
@@ -54,21 +59,22 @@ def unit_power(x):
 def test_csp_equals_mne():
     x, y = epochs()
     with mne.use_log_level("error"):
-        theirs = mne.decoding.CSP(6, component_order="alternate").fit(unit_power(x).numpy(), y.numpy()).filters_[:6]
-    ours = CSP().fit(unit_power(x), y).filters[0]
-    np.testing.assert_allclose(np.abs(directions(ours) @ directions(theirs).T).max(1), 1, atol=1e-6)
+        from_mne = mne.decoding.CSP(6, component_order="alternate").fit(unit_power(x).numpy(), y.numpy()).filters_[:6]
+    filters = CSP().fit(unit_power(x), y).filters[0]
+    np.testing.assert_allclose(np.abs(directions(filters) @ directions(from_mne).T).max(1), 1, atol=1e-6)
 
 
 def test_joint_csp_equals_mne_in_filters_and_order():
     x, y = epochs(150, 6, 200, n_classes=3)
     x[y == 0] *= torch.linspace(1, 1.5, 6)[:, None]  # so that no two filters are equally informative
     with mne.use_log_level("error"):
-        theirs = mne.decoding.CSP(3).fit(unit_power(x).numpy(), y.numpy()).filters_[:3]
-    ours = JointCSP(3).fit(unit_power(x), y).filters[0]
-    np.testing.assert_allclose(np.abs((directions(ours) * directions(theirs)).sum(1)), 1, atol=1e-3)
+        from_mne = mne.decoding.CSP(3).fit(unit_power(x).numpy(), y.numpy()).filters_[:3]
+    filters = JointCSP(3).fit(unit_power(x), y).filters[0]
+    np.testing.assert_allclose(np.abs((directions(filters) * directions(from_mne)).sum(1)), 1, atol=1e-3)
 
 
 def average_reference(x):
+    """Subtract the mean of the channels, which lowers the rank by one."""
     return x - x.mean(1, keepdim=True)
 
 
@@ -98,7 +104,8 @@ def test_degenerate_data_is_still_decoded(kind, change, n_classes):
 @LAYERS
 def test_channel_order_and_scale_change_nothing_and_signs_are_fixed(kind):
     x, y = epochs()
-    layer, other = kind().fit(x, y), kind().fit(-1e-5 * x.flip(1), y + 769)
+    layer = kind().fit(x, y)
+    other = kind().fit(-1e-5 * x.flip(1), y + 769)
     np.testing.assert_allclose(other(1e-5 * x.flip(1)), layer(x) + np.log(1e-10), atol=1e-7)
     assert (layer.filters.amax(-1) > -layer.filters.amin(-1)).all()
 
@@ -111,7 +118,8 @@ def test_few_channels_give_fewer_filters():
 
 def test_cssp_finds_a_difference_that_only_one_delay_shows():
     rng = np.random.default_rng(0)
-    noise, y = rng.normal(size=(60, 2, 207)), np.arange(60) % 2
+    noise = rng.normal(size=(60, 2, 207))
+    y = np.arange(60) % 2
     x = noise[..., 7:] + np.where(y, 0.6, -0.6)[:, None, None] * noise[..., :-7]
     assert CSSP().fit(x, y).tau == 7
 
@@ -120,7 +128,8 @@ def test_cssp_finds_a_difference_that_only_one_delay_shows():
 @pytest.mark.parametrize("n_classes", [2, 3])
 def test_batched_folds_equal_fitting_each_with_scikit_learns_lda(name, n_classes):
     x, y = epochs(60, n_times=12, n_classes=n_classes)
-    x, folds = average_reference(x), [(np.delete(np.arange(60), test), test) for test in np.split(np.arange(60), 4)]
+    x = average_reference(x)
+    folds = [(np.delete(np.arange(60), test), test) for test in np.split(np.arange(60), 4)]
     expected = []
     for train, test in folds:
         features = getattr(mibci.layers, name.upper())().fit(x[train], y[train])(x).numpy()
@@ -178,7 +187,8 @@ def test_gradients_are_finite_in_hard_cases(kind, case):
             x = torch.linalg.qr(x[:6].mT)[0].mT.repeat_interleave(2, 0)
         x = HARD.get(case, lambda x: x * (case != "all zero"))(x).contiguous().requires_grad_()
         y = 0 * y if case == "missing class" else y
-        features, head = kind()(x, y).double(), LDA()
+        features = kind()(x, y).double()
+        head = LDA()
         head.fit(features, y)
         torch.nn.functional.cross_entropy(head(features), y).add(features.mean()).backward()
         assert x.grad.isfinite().all() and (case == "all zero" or x.grad.abs().max() > 0)
@@ -203,8 +213,11 @@ def test_cuda_equals_the_cpu(kind):
 
 
 def test_shared_inner_folds_solve_each_set_once_and_never_see_their_outer_test(monkeypatch):
-    (x, y), fold = epochs(50), torch.arange(50) // 2 % 5
-    train, layer, solved = fold != torch.arange(5)[:, None], CSSP(max_tau=1, share_folds=True), []
+    x, y = epochs(50)
+    fold = torch.arange(50) // 2 % 5
+    train = fold != torch.arange(5)[:, None]
+    layer = CSSP(max_tau=1, share_folds=True)
+    solved = []
     inner, test = sibling_folds(train, 5)
     assert ((inner | test) == train[:, None]).all() and (test.sum(1) == train).all()
     assert sibling_folds(train & (torch.arange(50) % 5 != torch.arange(5)[:, None]), 5) is None
@@ -217,7 +230,8 @@ def test_shared_inner_folds_solve_each_set_once_and_never_see_their_outer_test(m
 @pytest.mark.parametrize("tau", [0, 1, 9])
 def test_cssp_folds_from_shared_moments_equal_a_fit_on_the_stacked_signals(tau):
     x, y = epochs(60, 30, 50)
-    x, train = x + 3, torch.arange(60) % 3 != torch.arange(3)[:, None]
+    x = x + 3
+    train = torch.arange(60) % 3 != torch.arange(3)[:, None]
     for rows, features in zip(train, CSSP(tau=tau).fold_features(x, y, train, torch.arange(60)), strict=True):
         stacked = torch.cat([x[..., tau:], x[..., :-tau]], 1) if tau else x
         np.testing.assert_allclose(features, CSP().fit(stacked[rows], y[rows])(stacked), atol=1e-7)
@@ -234,12 +248,16 @@ def test_cssp_folds_from_shared_moments_equal_a_fit_on_the_stacked_signals(tau):
 )
 def test_delays_are_ranked_in_single_precision_as_in_double(change, precisions, monkeypatch):
     x, y = epochs(50, 26, 40)
-    x, train = change(x), torch.arange(50) // 2 % 5 != torch.arange(5)[:, None]
-    rankings, rank = [], cssp.nested_accuracy
+    x = change(x)
+    train = torch.arange(50) // 2 % 5 != torch.arange(5)[:, None]
+    rankings = []
+    rank = cssp.nested_accuracy
 
     def watched(candidates, **arguments):
         accuracy = rank(candidates, **arguments)
-        rankings.append((torch.finfo(candidates[0].args[0].at(0)[0].dtype).bits, accuracy, candidates[2](train)))
+        rankings.append(
+            (torch.finfo(candidates[0].args[0].for_delay(0).moments.dtype).bits, accuracy, candidates[2](train))
+        )
         return accuracy
 
     monkeypatch.setattr(cssp, "nested_accuracy", watched)

@@ -1,3 +1,5 @@
+"""The feature extractors beyond CSP, against their reference libraries and on planted effects."""
+
 import numpy as np
 import pyriemann.tangentspace
 import pytest
@@ -19,6 +21,7 @@ from tests.helpers import epochs
 
 
 def prepared(layer, n_channels=8, n_times=100, sfreq=100, **spec):
+    """Set a layer up for two classes and windows of this shape."""
     layer.setup(WindowSpec(n_channels, n_times, sfreq, ("a", "b"), **spec))
     return layer
 
@@ -66,13 +69,15 @@ def test_pca_keeps_enough_components_to_reach_a_weak_class_difference():
 
 
 def test_the_filter_bank_selects_from_the_informative_band():
-    (x, y), (noise, _) = epochs(80), epochs(80, n_classes=1, seed=1)
+    x, y = epochs(80)
+    noise, _ = epochs(80, n_classes=1, seed=1)
     layer = prepared(FilterBankCSP(2, 2), n_bands=3).fit(torch.cat([noise, x, noise.flip(0)], 1), y)
     assert (layer.selected // 4).tolist() == [1, 1]
 
 
 def test_the_search_finds_the_band_and_the_window():
-    (x, y), (noise, _) = epochs(60, n_times=30), epochs(60, n_times=60, n_classes=1, seed=1)
+    x, y = epochs(60, n_times=30)
+    noise, _ = epochs(60, n_times=60, n_classes=1, seed=1)
     windows = torch.cat([noise, torch.cat([10 * noise[..., :30], x], -1)], 1)
     layer = prepared(SearchedCSP([[0, 1], [0, 0.5], [0.5, 1]], n_repeats=2), n_times=60, n_bands=2).fit(windows, y)
     assert (layer.crop.band, layer.crop.start, layer.crop.stop) == (1, 30, 60)
@@ -88,7 +93,8 @@ def test_networks_fit_any_shape_and_ignore_the_unit(kind, n_channels, n_times, s
 
 
 def test_the_training_convolution_equals_the_exported_one():
-    layer, x = _SharedTemporal(4, 2, 51), epochs()[0].float()
+    layer = _SharedTemporal(4, 2, 51)
+    x = epochs()[0].float()
     torch.testing.assert_close(layer.train()(x), layer.eval()(x), atol=1e-4, rtol=0)
 
 

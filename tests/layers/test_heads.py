@@ -1,3 +1,5 @@
+"""The heads against scikit-learn, the votes of Wang et al., and supervised adaptation."""
+
 import numpy as np
 import pytest
 import torch
@@ -29,6 +31,7 @@ PAIRS = {
 
 
 def problem(n_classes, n_features):
+    """Draw 50 trials of correlated, unevenly scaled features, and their labels."""
     rng = np.random.default_rng(0)
     y = rng.integers(n_classes, size=50)
     mixed = (rng.normal(size=(50, n_features)) + np.eye(n_classes, n_features)[y]) @ rng.normal(size=(n_features,) * 2)
@@ -36,11 +39,13 @@ def problem(n_classes, n_features):
 
 
 def prepared(head, n_classes=3):
+    """Set a head up for this many classes."""
     head.setup(WindowSpec(2, 100, 100, CLASSES[:n_classes]))
     return head
 
 
 def logits(head, features, y):
+    """Fit a head to NumPy features, and return its logits for the same trials."""
     prepared(head, y.max() + 1).fit(torch.from_numpy(features), torch.from_numpy(y))
     return head(torch.from_numpy(features)).numpy()
 
@@ -49,18 +54,19 @@ def logits(head, features, y):
 @pytest.mark.parametrize("name", PAIRS)
 @pytest.mark.parametrize(("n_classes", "n_features"), [(2, 6), (3, 6), (2, 80), (3, 80)])
 def test_probabilities_equal_scikit_learns(name, n_classes, n_features):
-    (ours, theirs), (features, y) = PAIRS[name], problem(n_classes, n_features)
+    make_head, make_reference = PAIRS[name]
+    features, y = problem(n_classes, n_features)
     given = features if name == "lda" else scale(features)
-    expected = theirs().fit(given, y).predict_proba(given)
-    np.testing.assert_allclose(softmax(logits(ours(), features, y), 1), expected, atol=1e-5)
+    expected = make_reference().fit(given, y).predict_proba(given)
+    np.testing.assert_allclose(softmax(logits(make_head(), features, y), 1), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("n_classes", [2, 3])
 def test_the_svm_gives_scikit_learns_decision_values(n_classes):
     features, y = problem(n_classes, 6)
     expected = svm.SVC(C=2, gamma=0.5 / 6).fit(scale(features), y).decision_function(scale(features))
-    ours = logits(SVM(2, 0.5), features, y)
-    np.testing.assert_allclose(ours[:, 1] if n_classes == 2 else ours + 1, expected, atol=1e-8)
+    values = logits(SVM(2, 0.5), features, y)
+    np.testing.assert_allclose(values[:, 1] if n_classes == 2 else values + 1, expected, atol=1e-8)
 
 
 def test_the_svm_search_rejects_a_useless_width():
@@ -102,7 +108,8 @@ def test_the_coadaptive_start_keeps_the_fixed_weights_until_each_class_has_five_
 
 def test_supervised_updates_equal_a_fit_on_the_calibration_and_the_newest_trials():
     features, y = map(torch.from_numpy, problem(2, 6))
-    head, expected = prepared(Supervised(LDA(), memory=10), 2), LDA()
+    head = prepared(Supervised(LDA(), memory=10), 2)
+    expected = LDA()
     head.fit(features[:20], y[:20])
     for row, label in zip(features[20:], y[20:], strict=True):
         head.update(row[None], int(label))

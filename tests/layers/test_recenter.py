@@ -9,13 +9,14 @@ import mibci
 from mibci.linalg.spd import distance
 from tests.helpers import decoder_path, on_files, save, train
 
-RATE, TRIAL = 100, 400
+RATE = 100
+TRIAL = 400
 MIXING = np.eye(6) + 0.3 * np.random.default_rng(0).normal(size=(6, 6))
 REST = 2
 
 
 def stream(labels, seed):
-    """Four seconds for each label. A class halves the amplitude of its source, and REST of none."""
+    """Simulate four seconds for each label. A class halves the amplitude of its own source; REST changes none."""
     sources = np.random.default_rng(seed).normal(size=(6, len(labels), TRIAL))
     for trial, label in enumerate(labels):
         if label != REST:
@@ -24,13 +25,16 @@ def stream(labels, seed):
 
 
 def accuracy(decoder, labels, change=lambda x: x, seed=9):
+    """Feed a decoder the `stream` of these labels after `change`, and score its decision at each trial's end."""
     chunks = torch.from_numpy(change(stream(labels, seed))).split(TRIAL, 1)
     return np.mean([int(decoder(chunk).argmax()) == label for chunk, label in zip(chunks, labels, strict=True)])
 
 
 @pytest.fixture(scope="module", params=["adaptive", "csp"])
 def checkpoint(request, tmp_path_factory):
-    folder, labels = tmp_path_factory.mktemp("stream"), [0, 1] * 30
+    """Train a re-centring model on 60 trials of `stream`, and return its checkpoint's path."""
+    folder = tmp_path_factory.mktemp("stream")
+    labels = [0, 1] * 30
     raw = mne.io.RawArray(stream(labels, 1), mne.create_info(6, RATE, "eeg"), verbose="error")
     save(raw.set_annotations(mne.Annotations(4 * np.arange(60), 0, ["769", "770"] * 30)), folder / "run.fif")
     settings = ["data.calibration=run.fif", "data.online=null", "data.window=[1,4]", "evaluation.conditions=[calibCV]"]

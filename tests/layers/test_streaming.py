@@ -1,3 +1,5 @@
+"""The streaming filters against SciPy, however the signal is cut into chunks."""
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,7 @@ NOISE = np.random.default_rng(0).normal(size=(3, 3000))
 
 
 def in_chunks(stage, x, groups=1):
+    """Run a filter over x (rows, samples) in chunks of random sizes."""
     x = torch.from_numpy(x).expand(groups, -1, -1)
     stage.start(x[:, :, :1])
     cuts = np.cumsum(np.random.default_rng(1).integers(1, 65, x.shape[-1]))
@@ -17,6 +20,7 @@ def in_chunks(stage, x, groups=1):
 
 
 def steady_sosfilt(sos, x):
+    """Run SciPy's filter as if the first sample had always been there."""
     return signal.sosfilt(sos, x, zi=signal.sosfilt_zi(sos)[:, None] * x[:, :1])[0]
 
 
@@ -33,7 +37,8 @@ def test_the_notch_equals_scipy():
 
 @pytest.mark.parametrize("sfreq", [64, 125, 160, 499.7, 512, 5000])
 def test_resampling_equals_scipy(sfreq):
-    intake, x = streaming.Intake(sfreq, 100, None), NOISE - NOISE[:, :1]
+    intake = streaming.Intake(sfreq, 100, None)
+    x = NOISE - NOISE[:, :1]
     output = in_chunks(intake, x)[0]
     expected = signal.upfirdn(streaming.resampling_taps(intake.up, intake.down), x, intake.up, intake.down)
     assert abs(output.shape[1] - 3000 * 100 / sfreq) < 3
@@ -86,7 +91,8 @@ def test_hold_repeats_the_last_usable_sample():
     ],
 )
 def test_a_whole_recording_at_once_equals_its_chunks(make):
-    stage, x = make(), torch.from_numpy(NOISE + 1000).expand(2, -1, -1)
+    stage = make()
+    x = torch.from_numpy(NOISE + 1000).expand(2, -1, -1)
     stage.start(x[:, :, :1])
     at_once = torch.cat([stage.run(part) for part in x.tensor_split([3, 3 + 640, 1500], 2)], 2)
     np.testing.assert_allclose(at_once, in_chunks(make(), NOISE + 1000, 2), atol=1e-8)

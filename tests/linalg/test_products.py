@@ -35,5 +35,5 @@ def test_products_equal_eigh(function, spectrum, monkeypatch):
     monkeypatch.delattr(torch.linalg, "matrix_rank")
     with products.in_place_of_eigh():
         found = function(matrices)
-    for ours, theirs in zip(found, expected, strict=True):
-        torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-4 * float(theirs.abs().max()))
+    for by_products, by_eigh in zip(found, expected, strict=True):
+        torch.testing.assert_close(by_products, by_eigh, rtol=0, atol=1e-4 * float(by_eigh.abs().max()))

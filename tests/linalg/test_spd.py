@@ -1,3 +1,5 @@
+"""The Riemannian geometry of covariance matrices."""
+
 import pytest
 import torch
 

@@ -1,4 +1,4 @@
-"""ONNX against TorchScript where the signal is hard. tests/test_contract.py has every model on a sound signal."""
+"""ONNX against TorchScript where the signal is hard. tests/test_contract.py has every model on a clean signal."""
 
 import numpy as np
 import pytest
@@ -12,22 +12,24 @@ ONLINE = "evaluation.conditions=[online]"
 
 
 def onnx_of(run):
+    """Export a run's checkpoint to ONNX, and open the result."""
     assert main(["export", str(decoder_path(run).with_name("model.ckpt")), "--format", "onnx", "-o", "a.onnx"]) == 0
     return OnnxDecoder("a.onnx")
 
 
 def largest_difference(onnx, torchscript, signal, sizes):
-    """From a reset. ONNX gets chunks of random sizes, and TorchScript gets each of those in two parts."""
+    """Compare both exports from a reset. ONNX gets chunks of random sizes, and TorchScript each in two parts."""
     onnx.reset()
     torchscript.reset()
     stops = np.random.default_rng(0).choice(sizes, signal.shape[1]).cumsum()
-    ours, theirs = [], []
+    from_onnx = []
+    from_torchscript = []
     for chunk in np.split(signal, stops[stops < signal.shape[1]], axis=1):
-        ours.append(onnx(chunk))
+        from_onnx.append(onnx(chunk))
         torchscript(torch.from_numpy(chunk[:, :3]))
-        theirs.append(torchscript(torch.from_numpy(chunk[:, 3:])).numpy())
-    assert np.ptp(theirs, axis=0).max() > 0.05
-    return np.abs(np.subtract(ours, theirs)).max()
+        from_torchscript.append(torchscript(torch.from_numpy(chunk[:, 3:])).numpy())
+    assert np.ptp(from_torchscript, axis=0).max() > 0.05
+    return np.abs(np.subtract(from_onnx, from_torchscript)).max()
 
 
 def faults(signal, channel):
@@ -70,7 +72,8 @@ def faults(signal, channel):
 )
 def test_onnx_follows_torchscript_through_faults(case, trained, study):
     run = trained(*case, ONLINE)
-    onnx, torchscript = onnx_of(run), exported(run)[0]
+    onnx = onnx_of(run)
+    torchscript = exported(run)[0]
     signal = read(study / "run-3.fif").get_data(stop=6000)
     differences = {
         name: largest_difference(onnx, torchscript, spoilt, [0, 1, 64, 300]) for name, spoilt in faults(signal, 3)
