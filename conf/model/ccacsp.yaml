@@ -6,5 +6,5 @@ model:
   _target_: mibci.layers.CCACSP
   n_filters: 3  # for each class
   shrinkage: 0.0
-  # Seconds. At the recording's own rate it is null, the paper's one sample.
+  # The shift in seconds. With preprocess.sfreq=null it is null, which means the paper's one sample.
   lag: ${unless_null:${preprocess.sfreq},0.008}

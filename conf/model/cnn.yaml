@@ -16,8 +16,8 @@ model:
     lr: 0.005
     batch_size: 32
     weight_decay: 0.05
-    segments: 4  # joined from trials of one class
-    flip: true
+    segments: 4  # a training window is joined from this many pieces of trials of one class
+    flip: true  # negate windows at random
     label_smoothing: 0.1
     validation: 0.0  # share of the calibration to stop early on
     patience: 50

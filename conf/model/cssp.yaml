@@ -9,4 +9,4 @@ model:
   tau: null  # samples; null chooses from 0 to max_tau by cross-validation on the training trials
   max_tau: 15
   n_folds: 5
-  share_folds: false  # true: within a cross-validation, choose on its other four folds
+  share_folds: false  # true: within a cross-validation, choose tau on the other four folds, which is faster

@@ -9,8 +9,8 @@ model:
     max_steps: 200
     lr: 0.1
     batch_size: 256
-    n_folds: 5  # each part of a batch is scored by the solution of the others
-    stiffness: 0.3  # against moving the edges
+    n_folds: 5  # a batch is cut into this many parts, and each is scored by a fit on the others
+    stiffness: 0.3  # the penalty on moving the band's edges
     validation: 0.0
     patience: 20
 evaluation:
