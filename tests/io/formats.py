@@ -12,7 +12,7 @@ from tests.helpers import save
 
 
 def events(raw):
-    """(sample, code) of the cues."""
+    """Return the (sample, code) of each cue, as an array."""
     pairs = zip(raw.annotations.onset, raw.annotations.description, strict=True)
     return np.array(
         [(round(onset * raw.info["sfreq"]), int(text)) for onset, text in pairs if text.isdigit()], int
@@ -20,6 +20,7 @@ def events(raw):
 
 
 def levels(raw, length=1):
+    """Return a trigger line that holds each cue's code for `length` samples."""
     trigger = np.zeros(raw.n_times, dtype=int)
     for sample, code in events(raw):
         trigger[sample : sample + length] = code
@@ -27,15 +28,19 @@ def levels(raw, length=1):
 
 
 def microvolts(raw):
+    """Return the signal as (channels, samples) in uV."""
     return raw.get_data() * 1e6
 
 
 def fif(raw, stem):
+    """Write FIF."""
     save(raw, stem.with_suffix(".fif"))
     return stem.with_suffix(".fif"), []
 
 
 def exporter(ending, **options):
+    """Return a writer for a format that MNE exports."""
+
     def write(raw, stem):
         mne.export.export_raw(stem.with_suffix(ending), raw, verbose="error", **options)
         return stem.with_suffix(ending), []
@@ -44,9 +49,11 @@ def exporter(ending, **options):
 
 
 def bdf(raw, stem):
+    """Write BDF, with the cues and a bit of the amplifier's own in Status."""
     from edfio import Bdf, BdfSignal
 
-    rate, limits = raw.info["sfreq"], (-(2**23), 2**23 - 1)
+    rate = raw.info["sfreq"]
+    limits = (-(2**23), 2**23 - 1)
     signals = [
         BdfSignal(row, rate, label=name, physical_dimension="uV")
         for row, name in zip(microvolts(raw), raw.ch_names, strict=True)
@@ -60,8 +67,9 @@ def bdf(raw, stem):
 
 
 def gdf(raw, stem):
-    """GDF 1.25, with one record and float64 samples."""
-    n, cues = len(raw.ch_names), events(raw)
+    """Write GDF 1.25, with one record and float64 samples."""
+    n = len(raw.ch_names)
+    cues = events(raw)
     fixed = b"GDF 1.25" + b"X Jane Doe".ljust(160) + b"2020010100000000"
     fixed += struct.pack("<q44xqIII", 256 * (n + 1), 1, raw.n_times, int(raw.info["sfreq"]), n)
     variable = b"".join(name.encode().ljust(16) for name in raw.ch_names) + b" " * 80 * n + b"uV".ljust(8) * n
@@ -73,7 +81,7 @@ def gdf(raw, stem):
 
 
 def xdf(raw, stem, times=None):
-    """The markers' stream comes first, and the amplifier's clock runs 0.5 % fast."""
+    """Write XDF. The markers' stream comes first, and the amplifier's clock runs 0.5 % fast."""
 
     def chunk(tag, body):
         return b"\x08" + struct.pack("<QH", len(body) + 2, tag) + body
@@ -100,6 +108,7 @@ def xdf(raw, stem, times=None):
 
 
 def biosig(raw, stem, save_mat=scipy.io.savemat):
+    """Write BioSig's MATLAB layout: the signal `s` and the header `h`."""
     event = {"POS": events(raw)[:, :1] + 1.0, "TYP": events(raw)[:, 1:] * 1.0}
     header = {
         "SampleRate": raw.info["sfreq"],
@@ -111,10 +120,12 @@ def biosig(raw, stem, save_mat=scipy.io.savemat):
 
 
 def biosig_v73(raw, stem):
+    """Write BioSig's layout as MATLAB v7.3."""
     return biosig(raw, stem, hdf5storage.savemat)
 
 
 def kaya(raw, stem):
+    """Write the struct `o` of Kaya et al., whose channel X5 carries a pulse at each cue."""
     sync = levels(raw, 125) + np.random.default_rng(0).normal(size=raw.n_times)
     names = np.array([*raw.ch_names, "X5"], dtype=object)
     struct_o = {
@@ -128,6 +139,7 @@ def kaya(raw, stem):
 
 
 def npz(raw, stem):
+    """Write a NumPy archive whose variables have to be named with `data.` keys."""
     cues = events(raw)
     np.savez(
         stem.with_suffix(".npz"),
@@ -141,6 +153,7 @@ def npz(raw, stem):
 
 
 def frame(raw):
+    """Return a table with Unix time in milliseconds, and a label on every row."""
     table = pd.DataFrame(microvolts(raw).T, columns=raw.ch_names)
     table.insert(0, "Time", 1.6e12 + 1000 * raw.times)
     table["Direction"] = pd.Series(levels(raw, 400)).map({0: "Rest", 769: "769", 770: "770"})
@@ -148,16 +161,19 @@ def frame(raw):
 
 
 def csv(raw, stem, title="", **options):
+    """Write `frame` as CSV, below any title."""
     encoding = options.pop("encoding", "utf-8")
     stem.with_suffix(".csv").write_bytes((title + frame(raw).to_csv(index=False, **options)).encode(encoding))
     return stem.with_suffix(".csv"), []
 
 
 def spreadsheet_csv(raw, stem):
+    """Write CSV in UTF-16, with a title, semicolons, decimal commas and blank rows."""
     return csv(raw, stem, "Séance 1;;\r\n\r\n", sep=";", decimal=",", lineterminator="\r\n\r\n", encoding="utf-16")
 
 
 def openvibe(raw, stem):
+    """Write OpenViBE's CSV."""
     table = pd.DataFrame(microvolts(raw).T, columns=raw.ch_names)
     table.insert(0, "Epoch", np.arange(raw.n_times) // 32)
     table.insert(0, f"Time:{raw.info['sfreq']:g}Hz", raw.times)
@@ -169,16 +185,19 @@ def openvibe(raw, stem):
 
 
 def _cyton_rows(raw):
+    """Return the 24 columns that BrainFlow has for a Cyton."""
     others = np.random.default_rng(0).normal(size=(raw.n_times, 13))
     return np.c_[np.arange(raw.n_times) % 256, microvolts(raw).T, others, 1.7e9 + raw.times, levels(raw)]
 
 
 def brainflow(raw, stem):
+    """Write BrainFlow's table, which has no header."""
     np.savetxt(stem.with_suffix(".csv"), _cyton_rows(raw), "%.6f", "\t")
     return stem.with_suffix(".csv"), [f"ch_names=[{','.join(raw.ch_names)}]"]
 
 
 def openbci(raw, stem):
+    """Write the OpenBCI GUI's text file."""
     names = ["Sample Index", *(f"EXG Channel {n}" for n in range(8)), *(f"Accel Channel {n}" for n in range(3))]
     names += ["Other"] * 7 + [f"Analog Channel {n}" for n in range(3)] + ["Timestamp", "Marker Channel"]
     title = f"%OpenBCI Raw EXG Data\n%Number of channels = 8\n%Sample Rate = {raw.info['sfreq']:g} Hz\n" + ", ".join(
@@ -189,7 +208,7 @@ def openbci(raw, stem):
 
 
 def bids(raw, stem):
-    """The file has wrong markers, and two channels that only channels.tsv tells apart from EEG."""
+    """Write BIDS. The file has wrong markers, and two channels that only channels.tsv tells apart from EEG."""
     stem = stem.with_name(f"sub-01_{stem.name}")
     extra = mne.io.RawArray(
         raw.get_data()[:2] * 3, mne.create_info(["E1", "E2"], raw.info["sfreq"], "eeg"), verbose="error"
@@ -204,6 +223,7 @@ def bids(raw, stem):
 
 
 def labels_apart(raw, stem):
+    """Write FIF with the marker 783 at every cue, and the labels in a MATLAB file."""
     scipy.io.savemat(stem.with_suffix(".mat"), {"classlabel": events(raw)[:, 1:]})
     hidden = raw.copy()
     hidden.annotations.rename({"769": "783", "770": "783"})

@@ -22,7 +22,7 @@ SITES = ["F3", "F4", "C3", "C4", "P3", "P4", "Cz", "Oz"]
 
 @dataclass
 class Scene:
-    """eeg: (channels, samples) in uV. cues: their samples. labels: 1 or 2."""
+    """A known recording. eeg: (channels, samples) in uV. cues: their samples. labels: 1 or 2."""
 
     eeg: np.ndarray
     cues: np.ndarray
@@ -31,6 +31,7 @@ class Scene:
 
     @classmethod
     def make(cls, seed=0, rate=250, channels=4, trials=8):
+        """Make noise with a cue about every 4 s."""
         rng = np.random.default_rng(seed)
         cues = (rate * (2 + 4 * np.arange(trials) + rng.uniform(0, 0.5, trials))).astype(int)
         eeg = rng.normal(0, 20, (channels, rate * (4 * trials + 3))).round(2)
@@ -38,48 +39,59 @@ class Scene:
 
     @property
     def n(self):
+        """The number of samples."""
         return self.eeg.shape[1]
 
     @property
     def times(self):
+        """Each sample's time in seconds."""
         return np.arange(self.n) / self.rate
 
     @property
     def channels(self):
+        """The EEG's rows by their names."""
         return dict(zip(SITES, self.eeg, strict=False))
 
     @property
     def words(self):
+        """The labels as `left` and `right`."""
         return np.array(["left", "right"])[self.labels - 1]
 
     def line(self, codes=None, hold=5, delay=0):
+        """Return a trigger that holds each code, by default the label, for `hold` samples, `delay` after its cue."""
         line = np.zeros(self.n)
         for cue, code in zip(self.cues + delay, np.resize(self.labels if codes is None else codes, 999), strict=False):
             line[cue : cue + hold] = code
         return line
 
     def noise(self, size, seed=1):
+        """Return a channel of noise with this standard deviation."""
         return np.random.default_rng(seed).normal(0, size, self.n)
 
     def epochs(self, start=-1.0, stop=2.5):
+        """Return (trials, channels, samples), from `start` to `stop` seconds after each cue."""
         return np.stack([self.eeg[:, at + round(start * self.rate) : at + round(stop * self.rate)] for at in self.cues])
 
     def raw(self):
+        """Return the scene as an `mne.io.Raw`, with the cues as annotations."""
         raw = mne.io.RawArray(self.eeg * 1e-6, mne.create_info(list(self.channels), self.rate, "eeg"), verbose="error")
         return raw.set_annotations(mne.Annotations(self.cues / self.rate, 0, self.labels.astype(str)))
 
     def without(self, *trials):
+        """Return the scene without these trials' cues."""
         return replace(self, cues=np.delete(self.cues, trials), labels=np.delete(self.labels, trials))
 
 
 def trials_of(path, classes=(1, 2), **keys):
-    """The labels, the windows (trials, channels, samples) in uV from 0.5 to 2 s, and the recording."""
+    """Return a file's labels, its windows (trials, channels, samples) in uV from 0.5 to 2 s, and its recording."""
     data = Data(classes={f"class{at}": marker for at, marker in enumerate(classes)}, window=(0.5, 2), **keys)
-    rules, recording = TrialRules.of(data), read_recording(Path(path), data.reading)
+    rules = TrialRules.of(data)
+    recording = read_recording(Path(path), data.reading)
     choose_cues(recording, rules.labels, rules.other_markers)
     picks = [recording.ch_names.index(name) for name in choose_channels(recording, data.channels)]
     settle_unit(recording, picks, data.unit)
-    cues, length = find_cues(recording, rules), round(1.5 * recording.sfreq)
+    cues = find_cues(recording, rules)
+    length = round(1.5 * recording.sfreq)
     signal = 1e6 * recording.read(0, recording.n_samples)[:, picks]
     spans = recording.bad_spans + [Span(*at, at[1] + 1, "lost") for at in np.argwhere(np.isnan(signal).all(1)).tolist()]
     rows, _ = list_windows(recording, cues, window_ends(recording, cues, rules), spans, length)
@@ -91,7 +103,7 @@ def trials_of(path, classes=(1, 2), **keys):
 
 
 def assert_read(path, scenes, classes=(1, 2), **keys):
-    """The file gives the trials of these scenes, with their channels and samples and no others."""
+    """Assert that the file gives the trials of these scenes, with their channels and samples and no others."""
     scenes = scenes if isinstance(scenes, list) else [scenes]
     labels, windows, recording = trials_of(path, classes, **keys)
     assert labels == [label for scene in scenes for label in scene.labels] and recording.sfreq == scenes[0].rate
@@ -101,7 +113,11 @@ def assert_read(path, scenes, classes=(1, 2), **keys):
 
 
 def write_edf(path, scene, extra=None, notes=(), eeg=None):
-    """EDF or BDF by the ending. extra: further channels at any rate, or (values, range). notes: (seconds, text)."""
+    """Write EDF or BDF by the ending.
+
+    extra: further channels at any rate, each as values or as (values, range).
+    notes: annotations, as (seconds, text).
+    """
     kind, signal, top = (
         (edfio.Bdf, edfio.BdfSignal, 2**23) if path.suffix.lower() == ".bdf" else (edfio.Edf, edfio.EdfSignal, 2**15)
     )
@@ -118,13 +134,14 @@ def write_edf(path, scene, extra=None, notes=(), eeg=None):
 
 
 def write_table(path, columns, title="", **options):
+    """Write the columns as CSV, below any title."""
     encoding = options.pop("encoding", "utf-8")
     path.write_bytes((title + pd.DataFrame(columns).to_csv(index=False, **options)).encode(encoding))
     return path
 
 
 def stream(name, times, values, kind="Markers", rate=0, labels=(), source=""):
-    """values: (samples,) or (samples, channels), of numbers, texts or bytes."""
+    """Return a stream for `write_xdf`. values: (samples,) or (samples, channels), of numbers, texts or bytes."""
     values = np.asarray(values).reshape(len(times), -1)
     channels = "".join(f"<channel><label>{label}</label></channel>" for label in labels)
     text = values.dtype.kind in "US"
@@ -140,11 +157,14 @@ def stream(name, times, values, kind="Markers", rate=0, labels=(), source=""):
 
 
 def amplifier(scene, origin=500.0, extra=None, name="amp", kind="EEG"):
+    """Return the scene's EEG as a stream whose clock starts at `origin`."""
     columns = scene.channels | (extra or {})
     return stream(name, origin + scene.times, np.array(list(columns.values())).T, kind, scene.rate, columns)
 
 
 def write_xdf(path, *streams):
+    """Write the streams as XDF."""
+
     def chunk(tag, body):
         return struct.pack("<BIH", 4, len(body) + 2, tag) + body
 
@@ -160,8 +180,9 @@ def write_xdf(path, *streams):
 
 
 def write_bci2000(path, scene, states, kind="int16"):
-    """Version 1.1. states: name -> (bits, values), packed without regard to bytes."""
-    n, gains = len(scene.eeg), 0.01 * (1 + np.arange(len(scene.eeg)))
+    """Write BCI2000's format 1.1. states: name -> (bits, values), packed without regard to bytes."""
+    n = len(scene.eeg)
+    gains = 0.01 * (1 + np.arange(len(scene.eeg)))
     places = np.cumsum([0, *(bits for bits, _ in states.values())]).tolist()
     lines = [
         f"{name} {bits} 0 {at // 8} {at % 8}" for (name, (bits, _)), at in zip(states.items(), places, strict=False)
@@ -178,13 +199,14 @@ def write_bci2000(path, scene, states, kind="int16"):
     )
     first = f"BCI2000V= 1.1 HeaderLen= 2000 SourceCh= {n} StatevectorLen= 8 DataFormat= {kind}"
     frames = np.empty(scene.n, [("signal", kind, n), ("states", "<u8")])
-    frames["signal"], frames["states"] = np.round(scene.eeg.T / gains + 70), packed
+    frames["signal"] = np.round(scene.eeg.T / gains + 70)
+    frames["states"] = packed
     path.write_bytes("\r\n".join([first, *lines, ""]).ljust(2000).encode() + frames.tobytes())
     return path
 
 
 def cell(items):
-    """A MATLAB cell, for scipy.io.savemat."""
+    """Return a MATLAB cell, for scipy.io.savemat."""
     array = np.empty(len(items), object)
     for at, item in enumerate(items):
         array[at] = item
@@ -192,6 +214,7 @@ def cell(items):
 
 
 def struct_array(**fields):
+    """Return a MATLAB struct array, from a list for each field."""
     array = np.empty(len(next(iter(fields.values()))), [(name, object) for name in fields])
     for name, items in fields.items():
         array[name] = cell(list(items))
@@ -199,9 +222,11 @@ def struct_array(**fields):
 
 
 def write_gdf(path, scene, extra):
-    """GDF 1.25 in records of a second. extra: further channels at any rate. The events count the EEG's samples."""
-    rows, seconds = scene.channels | extra, scene.n // scene.rate
-    n, n_cues = len(rows), len(scene.cues)
+    """Write GDF 1.25 in records of a second, with events at the EEG's rate. extra: further channels at any rate."""
+    rows = scene.channels | extra
+    seconds = scene.n // scene.rate
+    n = len(rows)
+    n_cues = len(scene.cues)
     header = (
         b"GDF 1.25"
         + b"X X".ljust(160)

@@ -46,7 +46,8 @@ def extra_channels(scene, rng):
 
 def marker_lines(scene, rng):
     hold = rng.choice([1, 4, 2 * scene.rate])
-    line, name = scene.line(hold=hold), rng.choice(["Trigger", "Marker", "STI 014", "Aux 1"])
+    line = scene.line(hold=hold)
+    name = rng.choice(["Trigger", "Marker", "STI 014", "Aux 1"])
     return [
         {name: line},
         {name: line + 0x0F00},
@@ -64,11 +65,15 @@ def with_lines(scene, lines):
 
 
 def write(name, scene, rng, folder):
-    stem, seconds, origin = folder / "a", scene.cues / scene.rate, rng.choice(ORIGINS)
+    stem = folder / "a"
+    seconds = scene.cues / scene.rate
+    origin = rng.choice(ORIGINS)
     annotated = name not in ("csv", "rows", "bci2000") and rng.random() < 0.4
     lines = extra_channels(scene, rng) | ({} if annotated else marker_lines(scene, rng))
-    columns, path = scene.channels | lines, stem.with_suffix(f".{name}")
-    matrix, labels = np.array(list(columns.values()), float), scene.labels[: 99 * annotated]
+    columns = scene.channels | lines
+    path = stem.with_suffix(f".{name}")
+    matrix = np.array(list(columns.values()), float)
+    labels = scene.labels[: 99 * annotated]
     if name in ("edf", "bdf"):
         return write_edf(path, scene, lines, [*zip(seconds, labels, strict=False)])
     if name == "vhdr":

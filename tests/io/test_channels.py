@@ -6,7 +6,8 @@ import pytest
 
 from tests.io.scenes import Scene, amplifier, assert_read, write_edf, write_table, write_xdf
 
-S, EIGHT = Scene.make(rate=128), Scene.make(channels=8)
+S = Scene.make(rate=128)
+EIGHT = Scene.make(channels=8)
 
 
 def sparse(values, every):
@@ -77,7 +78,8 @@ def test_sensors_whose_names_say_nothing(tmp_path):
 
 def test_a_faulty_electrode_stays_an_electrode(tmp_path):
     faulty = Scene.make(rate=128)
-    faulty.eeg[1], faulty.eeg[2, 300:] = 0, 187500
+    faulty.eeg[1] = 0
+    faulty.eeg[2, 300:] = 187500
     assert_read(write_table(tmp_path / "a.csv", {"time": S.times, **faulty.channels, "marker": S.line()}), faulty)
 
 
@@ -156,7 +158,8 @@ def test_markers_in_short_rows_between_the_samples(tmp_path):
 
 
 def test_markers_that_were_appended_are_placed_by_their_stamps(tmp_path):
-    samples, markers = {"time": 1000 * S.times, **S.channels}, {"time": 1000 * S.cues / S.rate, "Event": S.labels}
+    samples = {"time": 1000 * S.times, **S.channels}
+    markers = {"time": 1000 * S.cues / S.rate, "Event": S.labels}
     assert_read(write_table(tmp_path / "a.csv", pd.concat(map(pd.DataFrame, (samples, markers))), "samples: 4480\n"), S)
 
 

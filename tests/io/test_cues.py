@@ -11,7 +11,8 @@ from mibci.io.meaning.triggers import readings
 from tests.io.scenes import Scene, amplifier, assert_read, stream, write_bci2000, write_edf, write_table, write_xdf
 
 S = Scene.make()
-AT, SECONDS = 500 + S.cues / S.rate, S.cues / S.rate
+AT = 500 + S.cues / S.rate
+SECONDS = S.cues / S.rate
 CODES = np.array([3, 6])[S.labels - 1]
 SQUARE = (np.arange(S.n) + 7) // 131 % 2
 

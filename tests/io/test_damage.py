@@ -100,7 +100,8 @@ def test_a_brainvision_marker_at_position_0_is_at_the_start():
 @pytest.mark.parametrize("ending", ["edf", "bdf", "vhdr"])
 def test_our_readers_agree_with_mnes(ending):
     formats.bdf(SCENE.raw(), Path("run")) if ending == "bdf" else SCENE.raw().export(f"run.{ending}", verbose="error")
-    ours, theirs = read_recording(Path(f"run.{ending}")), mne.io.read_raw(f"run.{ending}", verbose="error")
+    ours = read_recording(Path(f"run.{ending}"))
+    theirs = mne.io.read_raw(f"run.{ending}", verbose="error")
     assert (ours.ch_names, ours.sfreq) == (theirs.ch_names, theirs.info["sfreq"])
     np.testing.assert_allclose(ours.read(0, ours.n_samples)[0, :4], theirs.get_data()[:4], atol=1e-12)
     events = mne.find_events(theirs, verbose="error") if ending == "bdf" else mne.events_from_annotations(theirs)[0]
@@ -109,6 +110,7 @@ def test_our_readers_agree_with_mnes(ending):
 
 def test_our_bci2000_reader_gives_mnes_counts_with_the_headers_gain(real_data):
     path = next((real_data / "bci2000").rglob("*.dat"))
-    ours, theirs = read_recording(path), mne.io.read_raw_bci2k(path, preload=True, verbose="error").get_data()[:64]
+    ours = read_recording(path)
+    theirs = mne.io.read_raw_bci2k(path, preload=True, verbose="error").get_data()[:64]
     signal = ours.read(0, ours.n_samples)[0, :64]
     assert min(np.corrcoef(a, b)[0, 1] for a, b in zip(signal, theirs, strict=True)) > 1 - 1e-9

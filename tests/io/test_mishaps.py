@@ -40,7 +40,8 @@ def test_other_recorders_that_were_not_stopped(name, tmp_path):
 
 
 def test_a_renamed_brainvision_copy_reads_its_own_signal(tmp_path):
-    other, _ = Scene.make(1), (tmp_path / "day2").mkdir()
+    other = Scene.make(1)
+    _ = (tmp_path / "day2").mkdir()
     write("brainvision", tmp_path)
     for ending in (".vhdr", ".vmrk", ".eeg"):
         shutil.move(write("brainvision", tmp_path / "day2", other).with_suffix(ending), tmp_path / f"b{ending}")
@@ -100,7 +101,8 @@ def test_markers_in_a_legacy_code_page(name, page, tmp_path):
         labels = np.array(["", *WORDS[page]])[S.line().astype(int)]
         path = write_table(tmp_path / "a.csv", {"time": S.times, **S.channels, "label": labels}, encoding=page)
     elif name == "vmrk":
-        path, rows = write("brainvision", tmp_path), zip(words, S.cues + 1, strict=True)
+        path = write("brainvision", tmp_path)
+        rows = zip(words, S.cues + 1, strict=True)
         text = "[Marker Infos]\n" + "".join(f"Mk{at}=Comment,{word},{at},1,0\n" for word, at in rows)
         path.with_suffix(".vmrk").write_bytes(text.encode(page))
     elif name == "xdf":

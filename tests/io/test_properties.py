@@ -36,7 +36,8 @@ seeds = st.integers(0, 2**16)
 )
 def test_a_table_survives_any_way_of_saving_it(seed, n_channels, style, encoding, newline, title, rate):
     rng = np.random.default_rng(seed)
-    names, signal = [f"E{at}" for at in range(n_channels)], rng.normal(0, 50, (60, n_channels)).round(3)
+    names = [f"E{at}" for at in range(n_channels)]
+    signal = rng.normal(0, 50, (60, n_channels)).round(3)
     labels = np.repeat(["détente", "left", "détente", "right"], 15)
     table = pd.DataFrame(signal, columns=names).assign(time=np.arange(60) / rate[0] * rate[1], label=labels)
     text = title + table[list(rng.permutation(table.columns))].to_csv(index=False, sep=style[0], decimal=style[1])
@@ -73,7 +74,8 @@ def test_garbage_is_read_or_refused_by_name(content, ending):
 )
 def test_epochs_come_back_in_any_axis_order(seed, order, stated, matlab):
     rng = np.random.default_rng(seed)
-    signal, labels = rng.normal(size=(7, 3, 40)), rng.integers(1, 4, 7)
+    signal = rng.normal(size=(7, 3, 40))
+    labels = rng.integers(1, 4, 7)
     variables = {"X": signal.transpose(order), "y": labels, "fs": 100}
     axes = [["trials", "channels", "samples"][axis] for axis in order] if stated else None
     with tempfile.TemporaryDirectory() as folder:

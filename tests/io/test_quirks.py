@@ -96,7 +96,8 @@ def test_one_label_file_cannot_serve_two_recordings(study, tmp_path):
 
 def test_a_trigger_or_an_empty_channel_in_a_later_calibration_file_is_dropped(study, tmp_path):
     def spoil(raw):
-        raw[0, :], raw[1, :] = formats.levels(raw, 400) * 1e-6, np.nan
+        raw[0, :] = formats.levels(raw, 400) * 1e-6
+        raw[1, :] = np.nan
 
     subject = load(copy_study(study, tmp_path / "s", spoil, [2]))
     assert subject.ch_names == CHANNELS[2:] and [block.n_trials for block in subject.calibration] == [16, 16]

@@ -145,7 +145,8 @@ def test_epoch_files_agree_with_each_other_and_nearly_with_the_stream(raws, refe
             "tmin=-1",
         ]
 
-    first, second = run_on(raws, tmp_path / "fif", as_fif), run_on(raws, tmp_path / "mat", as_mat)
+    first = run_on(raws, tmp_path / "fif", as_fif)
+    second = run_on(raws, tmp_path / "mat", as_mat)
     assert_same(first, second, 1e-6)
     assert_same(first, reference, 0.1)  # resampling starts at another phase
     assert set(predictions(first).end_sample) == {1125} and predictions(first).trial.tolist() == list(range(14))

@@ -12,7 +12,8 @@ from mibci.core.errors import MibciError
 from tests.data.quick import loaded
 from tests.io.scenes import Scene, assert_read, cell, struct_array
 
-A, B = Scene.make(1, trials=12), Scene.make(2)
+A = Scene.make(1, trials=12)
+B = Scene.make(2)
 NAMES = cell(list(A.channels))
 
 

@@ -19,7 +19,8 @@ AT = S.cues / S.rate
 
 @pytest.mark.parametrize("ending", [".edf", ".bdf"])
 def test_channels_at_four_rates(ending, tmp_path):
-    pulses, fast = np.zeros(4 * S.n), np.random.default_rng(0).normal(0, 99, 4 * S.n).round()
+    pulses = np.zeros(4 * S.n)
+    fast = np.random.default_rng(0).normal(0, 99, 4 * S.n).round()
     pulses[4 * S.cues + 1] = S.labels
     extra = {"EMG": fast, "Microphone": fast[: 2 * S.n], "Trigger": pulses, "Belt": fast[: S.n // 10]}
     path = write_edf(tmp_path / f"a{ending}", S, extra)
@@ -82,7 +83,8 @@ def test_a_pause_in_a_table_with_uneven_stamps(tmp_path):
 
 @pytest.mark.parametrize("clock", ["seconds", "ms", "from zero", "of the recording", "none"])
 def test_epochs_in_a_table(clock, tmp_path):
-    start, frames = -1 if clock in ("seconds", "ms") else 0, []
+    start = -1 if clock in ("seconds", "ms") else 0
+    frames = []
     for number, (epoch, label, cue) in enumerate(zip(S.epochs(start), S.labels, AT, strict=True)):
         times = start + np.arange(epoch.shape[1]) / S.rate + cue * (clock == "of the recording")
         frame = pd.DataFrame({"time": times * (1000 if clock == "ms" else 1), "trial": number, "condition": label})

@@ -47,9 +47,12 @@ def deliver(device, kept, stalls=(), twice=(), jitter=0.004, seed=0, counts=None
     if counts is None and device.count is not None:
         counts = device.count(kept)
     order = np.sort(np.r_[np.arange(len(kept)), twice].astype(int))
-    timeline, placed, before = Timeline(device.sfreq, device.counter), [], 0.0
+    timeline = Timeline(device.sfreq, device.counter)
+    placed = []
+    before = 0.0
     for rows in np.split(order, np.flatnonzero(np.diff(arrival[order])) + 1):
-        samples, now = kept[None, rows].astype(float), arrival[rows[0]]
+        samples = kept[None, rows].astype(float)
+        now = arrival[rows[0]]
         tags = rows if counts is None else counts[rows]  # the host counts what it hands on
         placed.append(
             timeline.add(Batch(samples, 1.7e9 + stamps[rows], tags * 1.0, fingerprints(samples)), now - before)
@@ -65,7 +68,8 @@ def error_seconds(device, placed):
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 4))])
 @pytest.mark.parametrize("name", DEVICES)
 def test_time_is_kept_and_no_sample_is_lost_through_any_mix_of_faults(name, seed):
-    device, rng = DEVICES[name], np.random.default_rng(seed)
+    device = DEVICES[name]
+    rng = np.random.default_rng(seed)
     numbers = np.arange(60 * device.sfreq)
     packets = numbers // device.packet
     keep = (rng.random(packets[-1] + 1) > rng.choice([0, 0.002, 0.02]))[packets] | (numbers < device.sfreq)
@@ -94,7 +98,8 @@ def test_stalls_and_jitter_lose_nothing(name):
 
 
 def test_a_count_that_a_lost_half_packet_repeats_adds_no_time():
-    device, numbers = DEVICES["steps of two"], np.arange(2000)
+    device = DEVICES["steps of two"]
+    numbers = np.arange(2000)
     counts = device.count(numbers)
     counts[[700, 1280]] = counts[[699, 1279]]
     np.testing.assert_array_equal(deliver(device, numbers, counts=counts), numbers)
@@ -104,7 +109,8 @@ def test_a_count_that_a_lost_half_packet_repeats_adds_no_time():
     "garble", [lambda c: np.r_[c[:900], c[:1100]], lambda c: np.where(np.arange(2000) == 900, 7, c)]
 )
 def test_a_counter_that_restarts_or_is_garbled_adds_no_time(garble):
-    device, numbers = DEVICES["one byte"], np.arange(2000)
+    device = DEVICES["one byte"]
+    numbers = np.arange(2000)
     np.testing.assert_array_equal(deliver(device, numbers, counts=garble(device.count(numbers))), numbers)
 
 
@@ -114,8 +120,10 @@ def test_a_packet_joined_half_way_is_no_loss():
 
 
 def test_a_whole_chunk_that_comes_again_is_dropped_and_a_flat_signal_is_not():
-    timeline, stamps = Timeline(100), np.arange(20) / 100
-    live, flat = np.random.default_rng(0).normal(size=(2, 20)), np.zeros((2, 20))
+    timeline = Timeline(100)
+    stamps = np.arange(20) / 100
+    live = np.random.default_rng(0).normal(size=(2, 20))
+    flat = np.zeros((2, 20))
     batches = [(live, stamps), (live, stamps), (flat, np.full(20, 0.39))]
     placed = [timeline.add(Batch(samples, times, None, fingerprints(samples))).shape[1] for samples, times in batches]
     assert placed[:2] == [20, 0] and placed[2] >= 19
@@ -123,14 +131,16 @@ def test_a_whole_chunk_that_comes_again_is_dropped_and_a_flat_signal_is_not():
 
 @pytest.mark.parametrize("leap", [-3600, 3600])
 def test_a_clock_that_is_set_is_no_loss(leap):
-    timeline, stamps = Timeline(100), np.arange(600) / 100 + leap * (np.arange(600) >= 305)
+    timeline = Timeline(100)
+    stamps = np.arange(600) / 100 + leap * (np.arange(600) >= 305)
     placed = [timeline.add(Batch(np.zeros((1, 10)), part), waited=0.1) for part in stamps.reshape(-1, 10)]
     assert np.hstack(placed).shape == (1, 600) and timeline.sample_at(stamps[500]) == 500
 
 
 @pytest.mark.parametrize("pace", [0.997, 1.003])
 def test_a_counted_device_with_a_clock_of_its_own_loses_nothing(pace):
-    timeline, numbers = Timeline(250, Counter(256)), np.arange(150_000).reshape(-1, 25)
+    timeline = Timeline(250, Counter(256))
+    numbers = np.arange(150_000).reshape(-1, 25)
     for part in numbers:
         timeline.add(Batch(np.zeros((1, 25)), part / 250 * pace, part % 256.0), waited=0.1)
     assert (timeline.count, timeline.n_lost) == (150_000, 0)

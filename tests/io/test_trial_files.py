@@ -118,7 +118,8 @@ def with_markers(scene, **others):
 
 
 CUED = Scene.make(0, 125, trials=24)
-CUES, END = CUED.cues / 125, CUED.n / 125
+CUES = CUED.cues / 125
+END = CUED.n / 125
 
 
 @pytest.mark.parametrize(
