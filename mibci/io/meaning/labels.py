@@ -240,7 +240,7 @@ def _eeglab_sources(fields: Fields, latency: str, zeros: np.ndarray, length: int
 
 
 def epoch_sources(fields: Fields, zeros: np.ndarray, length: int) -> list[MarkerSource]:
-    """Return the sources that label the epochs. Without likely labels, one source marks each `data.label_marker`.
+    """Return the sources that label the epochs. If none is likely, add one that gives each epoch `data.label_marker`.
 
     zeros: the sample of the cue within each epoch.
     length: the epochs' length in samples.

@@ -26,7 +26,7 @@ _SHORTEST_SIGNAL = 16  # a signal has more samples than this
 
 
 def arrange_variables(variables: Variables, where: str, options: ReadOptions) -> list[tuple[str, Arranged]]:
-    """Return each run in the file, with its name. `where` is the file's name, for messages."""
+    """Return (name, contents) for each run in the file. `where` is the file's name, for messages."""
     if not (options.signal or options.markers or options.positions):
         variables = _with_phases_as_structs(variables)
     signals = _find_signals(variables, where, options)
