@@ -6,7 +6,8 @@ from dataclasses import replace
 import mne
 
 from mibci.cli.terminal import print_lines, progress_bar, warn
-from mibci.config.compose import load_settings, repeat_settings
+from mibci.config.compose import load_settings
+from mibci.config.repeat import repeat_settings
 from mibci.core.errors import MibciError
 from mibci.core.settings.run import Settings
 from mibci.data.loading.loader import load_subject

@@ -10,7 +10,8 @@ from typing import Any
 
 import yaml
 
-from mibci.config.compose import conf_folder, flatten, load_settings
+from mibci.config.compose import conf_folder, load_settings
+from mibci.config.stored import flatten
 from mibci.core.imports import find_class
 from mibci.core.settings.declare import allowed, declared_keys, plain
 from mibci.core.settings.run import Settings

@@ -23,7 +23,9 @@ def train(arguments: Namespace) -> int:
 
     import yaml
 
-    from mibci.config.compose import as_config, load_settings, repeat_settings
+    from mibci.config.compose import load_settings
+    from mibci.config.repeat import repeat_settings
+    from mibci.config.stored import as_config
 
     settings = repeat_settings(repeat, overrides, config_dir) if repeat else load_settings(overrides, config_dir)
     if arguments.cfg:

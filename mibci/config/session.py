@@ -10,7 +10,8 @@ from typing import Any
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from mibci.config.compose import compose_config, explain, load_settings, quoted, to_settings
+from mibci.config.compose import compose_config, load_settings, to_settings
+from mibci.config.overrides import explain, quoted
 from mibci.core.errors import MibciError, check_choice
 from mibci.core.settings.data import Data, Simulation
 from mibci.core.settings.declare import parse, plain

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 
 from mibci.core.channels import canonical, has_channel, match_channels
+from mibci.core.settings.decoding import Band
 from mibci.data.blocks import Block, Subject
-from mibci.layers.filters.streaming import Band, butterworth_bank
+from mibci.layers.filters.streaming import butterworth_bank
 from mibci.layers.papers.pca import principal_axes
 from mibci.report.scalp import standard_positions
 

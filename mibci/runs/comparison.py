@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from mibci.config.compose import differing_keys, flatten
+from mibci.config.stored import differing_keys, flatten
 from mibci.core.errors import MibciError
 from mibci.core.storage import natural_key
 from mibci.evaluation.statistics import PairedTest, mean_and_error, paired_tests

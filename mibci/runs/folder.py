@@ -9,15 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mibci.config.compose import (
-    as_config,
-    differing_keys,
-    dump_config,
-    essentials,
-    flatten,
-    from_config,
-    read_config,
-)
+from mibci.config.stored import as_config, differing_keys, dump_config, essentials, flatten, from_config, read_config
 from mibci.core.errors import MibciError
 from mibci.core.notes import Note, NoteKind
 from mibci.core.settings.run import Settings

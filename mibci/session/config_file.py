@@ -5,8 +5,8 @@ from typing import Any
 
 import yaml
 
-from mibci.config.compose import differing_keys, dump_config, flatten, read_config
 from mibci.config.session import SessionConfig
+from mibci.config.stored import differing_keys, dump_config, flatten, read_config
 from mibci.core.errors import MibciError
 from mibci.core.settings.declare import plain
 from mibci.core.storage import natural_key, write_text

@@ -13,7 +13,7 @@ from typing import Any
 from omegaconf import OmegaConf
 from optuna.samplers import TPESampler
 
-from mibci.config.compose import read_config
+from mibci.config.stored import read_config
 
 
 def _possible_values(distribution: Any) -> list[Any] | None:

@@ -24,20 +24,9 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from mibci.config.compose import (
-    as_hydra_override,
-    compose_config,
-    conf_folder,
-    differing_keys,
-    essentials,
-    explain,
-    flatten,
-    from_config,
-    load_settings,
-    own_hydra,
-    search_path,
-    to_settings,
-)
+from mibci.config.compose import compose_config, conf_folder, load_settings, own_hydra, search_path, to_settings
+from mibci.config.overrides import as_hydra_override, explain
+from mibci.config.stored import differing_keys, essentials, flatten, from_config
 from mibci.core.errors import MibciError
 from mibci.core.renamed import current_name
 from mibci.core.settings.run import Settings

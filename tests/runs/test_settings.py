@@ -5,7 +5,8 @@ import pytest
 
 from mibci.cli.main import main
 from mibci.cli.reference import reference_page
-from mibci.config.compose import as_config, from_config, load_settings
+from mibci.config.compose import load_settings
+from mibci.config.stored import as_config, from_config
 from mibci.core.errors import MibciError
 from tests.helpers import ROOT
 
