@@ -21,17 +21,15 @@ from peers import PEERS
 from sklearn.metrics import balanced_accuracy_score
 from transfers import SETS, Case, cases
 
-from mibci.cohorts.builtin import builtin_prior
-from mibci.cohorts.members import start_from
+from mibci.cohorts.ridge import start_from
 from mibci.config.compose import load_settings
 from mibci.config.recipe import make_recipe
-from mibci.core.settings.run import NEWEST_BUILTIN
 from mibci.data.blocks import Subject, WindowIndex
 from mibci.data.cleaning import fit_cleaning
 from mibci.data.movements import movement_of
 from mibci.data.scalp import place
 from mibci.decoding.pipeline import Pipeline
-from mibci.jobs.workers import usable_cores
+from mibci.jobs.limits import usable_cores
 from mibci.training.closed_form import solve
 from mibci.training.predict import predict
 
@@ -42,7 +40,7 @@ STAGES = [0, 10, 20, 30, 45, 80, 120, 200]  # trials so far
 def decoder(case: Case, subject: Subject, *words: str) -> Pipeline:
     pipeline = Pipeline(make_recipe(load_settings(["model=multiview", *words]), subject))
     fit_cleaning(pipeline, subject)
-    start_from(pipeline, builtin_prior(NEWEST_BUILTIN, pipeline, case.movements, case.hashes)[0])
+    start_from(pipeline, case.cohort.prior(pipeline))
     if subject.calibration:
         solve(pipeline, subject.calibration)
     return pipeline
@@ -70,13 +68,13 @@ def score(case: Case) -> tuple[dict[str, object], pd.DataFrame]:
     online[FIXED] = predict(decoder(case, replace(usual, calibration=[])), usual.online).argmax(1)
     online[CALIBRATED] = predict(full, [replace(block, session="all") for block in usual.online]).argmax(1)
     online |= {name: p.argmax(1) for name, _, p in reversed(list(peer_scores(usual))) if len(p) == len(truth)}
-    movements = [movement_of(name, case.movements) for name in usual.classes]
+    movements = [movement_of(name, case.cohort.movements) for name in usual.classes]
     row: dict[str, object] = {"set": case.data_set, "person": case.person, "classes": " ".join(sorted(movements))}
     row |= {name: 100 * balanced_accuracy_score(truth, each) for name, each in online.items()}
     if {"left", "right"} <= set(movements):
         names = dict(zip(usual.classes, map({"left": "right", "right": "left"}.get, movements, movements), strict=True))
         faults = {"untouched": full, "mirrored": decoder(case, mirrored(usual))}
-        faults["exchanged"] = decoder(replace(case, movements=names), usual)
+        faults["exchanged"] = decoder(replace(case, cohort=replace(case.cohort, movements=names)), usual)
         row |= {name: pipeline.model.head.swapped for name, pipeline in faults.items()}
     hits = pd.DataFrame({name: 100.0 * (each == labels) for name, each in answers.items()})
     return row, hits.groupby(np.searchsorted(STAGES, hits.index, "right")).mean().assign(person=case.person)

@@ -21,16 +21,15 @@ from scipy import stats
 from sklearn.metrics import balanced_accuracy_score
 from transfers import SETS, Case, cases
 
-from mibci.cohorts.builtin import builtin_prior
-from mibci.cohorts.members import start_from
+from mibci.cohorts.ridge import start_from
 from mibci.config.compose import load_settings
 from mibci.config.recipe import make_recipe
-from mibci.core.settings.run import NEWEST_BUILTIN, Settings
+from mibci.core.settings.run import Settings
 from mibci.data.blocks import Block, Subject, WindowIndex
 from mibci.data.cleaning import fit_cleaning
 from mibci.data.windows import cut_windows
 from mibci.decoding.pipeline import Pipeline
-from mibci.jobs.workers import usable_cores
+from mibci.jobs.limits import usable_cores
 from mibci.layers.features.multiview import MultiView
 
 # The first of each family is its default. Decoders in one list share their windows.
@@ -90,7 +89,7 @@ def our_scores(decoders: list[str], subject: Subject, case: Case) -> Scores:
             x = features.fit(windows[train], torch.from_numpy(y))(windows)
         for helped in [False, True] if decoder == "multiview" else [False]:
             if helped:
-                start_from(own, builtin_prior(NEWEST_BUILTIN, own, case.movements, case.hashes)[0])
+                start_from(own, case.cohort.prior(own))
             own.model.head.fit(x[train], torch.from_numpy(y))
             yield decoder + " cohort=builtin" * helped, truth, own.model.head(x[test]).softmax(1).numpy()
 

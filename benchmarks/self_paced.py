@@ -30,8 +30,8 @@ from mibci.data.sources.base import open_source
 from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.rules import NONE
 from mibci.evaluation.self_paced import stream_commands
-from mibci.jobs.workers import usable_cores
-from mibci.runs.subject import prepare_subject
+from mibci.jobs.limits import usable_cores
+from mibci.runs.prepare import prepare_subject
 from mibci.training.self_paced import fit_detector
 
 SETS = ("ds003810", "cnbi", "physionet")

@@ -1,16 +1,17 @@
 """Many transfers from each real subject, for choosing settings by more than one noisy score a person."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from common import real_overrides
 
-from mibci.cohorts.members import recording_hashes
+from mibci.cohorts.builtin import BuiltinCohort
 from mibci.config.compose import load_settings
 from mibci.core.channels import match_channels
+from mibci.core.settings.run import NEWEST_BUILTIN
 from mibci.data.blocks import CALIBRATION, Block, Subject
 from mibci.data.loading.loader import load_subject
 from mibci.data.shorten import first_trials
@@ -39,8 +40,7 @@ class Case:
     kind: str
     subject: Subject
     parts: list[list[Block]]
-    movements: Mapping[str, str] | None
-    hashes: list[str]  # of the person's recordings, by which a cohort leaves them out
+    cohort: BuiltinCohort  # without this person
 
     def transfer(self, calibration: list[int]) -> Subject:
         """From these parts to each of the others, which is a session of its own."""
@@ -95,11 +95,10 @@ def cases(data_set: str) -> Iterator[Case]:
         source = open_source(settings.data, settings.simulator)
         for name in source.chosen_subjects():
             subject = load_subject(source, name, settings.preprocess, cache=True)
+            cohort = BuiltinCohort(NEWEST_BUILTIN, settings.data.movements).without(subject)
             for names in filter(None, [subject.ch_names, montage and montage.split()]):
                 picks = match_channels(names, subject.ch_names, name)
                 blocks = iter(replace(b, signal=b.signal[:, picks]) for b in subject.calibration + subject.online)
                 parts = [list(itertools.islice(blocks, size)) for size in sizes]
-                kind, hashes = f"task {task}, {len(names)} channels", recording_hashes(subject.calibration)
-                yield Case(
-                    data_set, name, kind, replace(subject, ch_names=names), parts, settings.data.movements, hashes
-                )
+                kind = f"task {task}, {len(names)} channels"
+                yield Case(data_set, name, kind, replace(subject, ch_names=names), parts, cohort)

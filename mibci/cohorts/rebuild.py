@@ -1,4 +1,4 @@
-"""Rebuilds the cohort that comes with mibci: python -m mibci.cohorts.rebuild MNE_DATA_FOLDER FILE
+"""Rebuilding the cohort that comes with mibci: python -m mibci.cohorts.rebuild MNE_DATA_FOLDER FILE
 
 MNE downloads the runs that the folder lacks.
 """
@@ -10,10 +10,11 @@ import numpy as np
 import torch
 
 from mibci.cohorts.builtin import BUILTIN_FORMAT, Builtin
-from mibci.cohorts.members import recording_hashes, view_settings
+from mibci.cohorts.identity import recording_hashes
+from mibci.cohorts.ridge import view_settings
 from mibci.config.compose import load_settings
 from mibci.config.recipe import make_recipe
-from mibci.data.blocks import WindowIndex
+from mibci.data.blocks import Subject, WindowIndex
 from mibci.data.cleaning import fit_cleaning
 from mibci.data.loading.loader import load_subject
 from mibci.data.movements import MOVEMENTS
@@ -22,6 +23,7 @@ from mibci.data.windows import cut_windows
 from mibci.decoding.pipeline import Pipeline
 
 PEOPLE = [f"S{number:03d}" for number in range(6, 18)]
+# PhysioNet's markers mean the two fists in some runs, and both fists or both feet in the others.
 _TASKS = (
     ["data.calibration=[4,8,12]", "data.classes={left:T1,right:T2,rest:T0}"],
     ["data.calibration=[6,10,14]", "data.classes={hands:T1,feet:T2,rest:T0}"],
@@ -34,23 +36,20 @@ _CREDIT = (
 
 @torch.no_grad()
 def build(root: str) -> Builtin:
-    means, recordings = [], []
+    """Compute each person's mean `multiview` features for each movement. root: MNE's data folder."""
+    means = []
+    recordings = []
     for person in PEOPLE:
-        features, names, hashes = [], [], []
-        for words in _TASKS:
-            settings = load_settings(
-                ["model=multiview", "data=physionet", f"data.root={root}", "data.online=[]", *words]
-            )
-            subject = load_subject(
-                open_source(settings.data, settings.simulator), person, settings.preprocess, False, True
-            )
-            pipeline = Pipeline(make_recipe(settings, subject))  # which keeps the motor strip alone
-            fit_cleaning(pipeline, subject)
+        features = []
+        movements = []
+        hashes = []
+        for task in _TASKS:
+            pipeline, subject = _load(root, person, task)
             features.append(pipeline.model.extract(cut_windows(pipeline, subject.calibration)))
-            names += [subject.classes[label] for label in WindowIndex.of(subject.calibration).labels]
+            movements += [subject.classes[label] for label in WindowIndex.of(subject.calibration).labels]
             hashes += recording_hashes(subject.calibration)
         trials = torch.cat(features)
-        means.append(torch.stack([trials[torch.from_numpy(np.equal(names, name))].mean(0) for name in MOVEMENTS]))
+        means.append(torch.stack([trials[torch.from_numpy(np.equal(movements, name))].mean(0) for name in MOVEMENTS]))
         recordings.append(hashes)
     return Builtin(
         format_version=BUILTIN_FORMAT,
@@ -62,6 +61,23 @@ def build(root: str) -> Builtin:
     )
 
 
+def _load(root: str, person: str, task: list[str]) -> tuple[Pipeline, Subject]:
+    """Read one person's runs of one task, and return them with a `multiview` pipeline that whitens them."""
+    settings = load_settings(["model=multiview", "data=physionet", f"data.root={root}", "data.online=[]", *task])
+    source = open_source(settings.data, settings.simulator)
+    subject = load_subject(source, person, settings.preprocess, calibration_only=True)
+    pipeline = Pipeline(make_recipe(settings, subject))  # which keeps the motor strip alone
+    fit_cleaning(pipeline, subject)
+    return pipeline, subject
+
+
+def main() -> None:
+    """Write the cohort from the folder that the first argument names into the file that the second names."""
+    root, path = sys.argv[1:]
+    content = build(root)
+    with Path(path).open("wb") as file:
+        torch.save(content, file)
+
+
 if __name__ == "__main__":
-    with Path(sys.argv[2]).open("wb") as file:
-        torch.save(build(sys.argv[1]), file)
+    main()

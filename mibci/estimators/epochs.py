@@ -14,7 +14,7 @@ from mibci.data.cleaning import fit_cleaning
 from mibci.data.loading.reduce import reduce_recording
 from mibci.decoding.pipeline import Pipeline
 from mibci.io.recording import from_array
-from mibci.runs.subject import check_settings
+from mibci.runs.checks import check_settings
 from mibci.training.closed_form import make_method
 from mibci.training.device import choose_device
 from mibci.training.predict import predict

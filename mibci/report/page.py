@@ -10,7 +10,8 @@ import jinja2
 
 import mibci
 from mibci.core.storage import atomic, write_text
-from mibci.jobs.workers import count_workers, in_workers, start_method
+from mibci.jobs.limits import count_workers
+from mibci.jobs.workers import in_workers, start_method
 from mibci.report.style import Plot
 from mibci.report.tables import Table
 

@@ -6,11 +6,12 @@ from typing import Any
 import mne
 import torch
 
+from mibci.cohorts.open import open_cohort
 from mibci.config.arguments import read_words, split_words
 from mibci.core.errors import MibciError
+from mibci.runs.checks import check_settings
 from mibci.runs.lightning import assemble
-from mibci.runs.run import open_cohort
-from mibci.runs.subject import check_settings, prepare_subject
+from mibci.runs.prepare import prepare_subject
 from mibci.training.datamodule import TransferDataModule
 from mibci.training.device import uses_lightning
 from mibci.training.module import DecoderModule

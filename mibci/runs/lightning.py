@@ -15,7 +15,7 @@ from mibci.core.errors import MibciError, require
 from mibci.core.imports import find_class, working_directory_on_path
 from mibci.core.settings.run import Settings
 from mibci.evaluation.callback import TransferEvaluation
-from mibci.runs.subject import Prepared
+from mibci.runs.prepare import Prepared
 from mibci.runs.warm_start import warm_start
 from mibci.training.checkpoint import read_checkpoint
 from mibci.training.datamodule import TransferDataModule

@@ -45,7 +45,7 @@ def _check_cohort(settings: Settings) -> None:
     if settings.cohort is None:
         return
     from mibci.cohorts.builtin import movement_rows, read_builtin
-    from mibci.cohorts.members import read_cohort
+    from mibci.cohorts.file import read_cohort
 
     if settings.cohort == "others" or settings.model["name"] != "multiview":
         raise MibciError("A session takes a cohort as model=multiview cohort=builtin, or cohort=FILE.")

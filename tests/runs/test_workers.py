@@ -3,7 +3,7 @@ import os
 import numpy as np
 import pytest
 
-from mibci.jobs import workers
+from mibci.jobs import limits
 from tests.helpers import SMALL_COHORT, probabilities, python, train
 
 
@@ -40,9 +40,9 @@ def test_auto_follows_affinity_cgroups_slurm_and_memory(files, environment, expe
     (tmp_path / "cpu").mkdir()
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(workers, "_CGROUP", tmp_path)
+    monkeypatch.setattr(limits, "_CGROUP", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(8), raising=False)
     monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"available": 2**40}))
     monkeypatch.setattr(os, "environ", environment)
-    assert workers.count_workers("auto", 20, threads=1) == expected
-    assert workers.count_workers("auto", 20, threads=8) == 1 == workers.count_workers(4, 1, threads=1)
+    assert limits.count_workers("auto", 20, threads=1) == expected
+    assert limits.count_workers("auto", 20, threads=8) == 1 == limits.count_workers(4, 1, threads=1)

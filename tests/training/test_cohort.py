@@ -10,8 +10,8 @@ import torch
 
 import mibci
 from mibci.cli.main import main
-from mibci.cohorts.members import read_cohort, save_cohort
-from mibci.cohorts.others import person_of
+from mibci.cohorts.file import read_cohort, save_cohort
+from mibci.cohorts.identity import person_of
 from tests.helpers import (
     CHANNELS,
     ROOT,

@@ -116,7 +116,7 @@ def test_mixed_precision_works_with_gradient_clipping(trained):
     ],
 )
 def test_what_cannot_work_is_refused_before_any_data_is_read(setting, message, refused, monkeypatch):
-    monkeypatch.setattr("mibci.runs.subject.load_subject", None)
+    monkeypatch.setattr("mibci.runs.prepare.load_subject", None)
     assert message in refused("train", *CNN, setting)
 
 
