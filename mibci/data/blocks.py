@@ -58,6 +58,11 @@ class Block:
         """Return the number of trials that have a window."""
         return len(np.unique(self.windows["trial"]))
 
+    @property
+    def first_segment(self) -> int:
+        """The index of the first epoch that belongs to this phase, or 0 for a continuous recording."""
+        return int(self.windows["segment"].min()) if self.epoched and len(self.windows) else 0
+
     def select(self, keep: np.ndarray, reason: str | None = None) -> "Block":
         """Return the block with the same signal, but only the windows in the mask `keep`.
 

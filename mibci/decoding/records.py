@@ -15,6 +15,13 @@ class Steps(TypedDict):
     markers: Any
 
 
+class Signature(TypedDict):
+    """What a recording is recognised by; see `data/signature.py`. bits: one byte a second, in hexadecimal."""
+
+    channels: list[str]
+    bits: str
+
+
 class Recipe(TypedDict):
     """All that is needed to build a `Pipeline` again, before its weights are loaded.
 
@@ -35,6 +42,7 @@ class Recipe(TypedDict):
     rest_after: float | None  # seconds from a cue to its task's end
     steps: Steps
     trained_on: list[str]  # the fingerprints of the files that training saw
+    seen: NotRequired[list[Signature]]  # those recordings by their content, and those of the weights it started from
     data: NotRequired[Section]  # the `data.` keys that say how to read a file
     reject: NotRequired[float | None]  # the peak-to-peak limit in volts above which a window is rejected
     flat_channels: list[str]

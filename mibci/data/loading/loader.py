@@ -129,9 +129,8 @@ class _BlockReader:
 
 def _own_samples(block: Block, sfreq: float) -> Signal:
     """Return the signal of the block's own phase. After a split, the online block also holds the calibration's."""
-    first_segment = int(block.windows["segment"].min()) if block.epoched and len(block.windows) else 0
     first_sample = round(block.start * sfreq)
-    return Signal(block.name, block.session, block.signal.numpy()[first_segment:, :, first_sample:])
+    return Signal(block.name, block.session, block.signal.numpy()[block.first_segment :, :, first_sample:])
 
 
 def _check_phases(data: Data, runs: list[Run], calibration_only: bool) -> None:
