@@ -14,7 +14,10 @@ from mibci.core.settings.run import Settings
 # Their values are paths, which are taken letter for letter.
 _PATH_KEYS = ("data.root", "output_dir", "checkpoint", "cohort", "data.labels", "data.hold.decoder", "hydra.sweep.dir")
 # These configure classes that have more arguments than the YAML files list, and that check them themselves.
-_OPEN_SECTIONS = ("trainer.", "logger.", "callbacks.", "model.arguments")
+OPEN_SECTIONS = (
+    *("trainer.", "logger.", "callbacks.", "model.arguments"),
+    *("model.training.optimizer", "model.training.scheduler", "model.training.augment"),
+)
 # A whole value or list item such as 1_1 or 2024_01, which Hydra would read as one number.
 _DIGITS_WITH_UNDERSCORES = re.compile(r"(?<![^\[{,:])\d+(_\d+)+(?![^\]},])")
 # One item of a list or mapping: a quoted text, or a bare one that may hold a glob's [12].
@@ -36,7 +39,7 @@ def as_hydra_override(argument: str) -> str:
     key, equals, value = argument.partition("=")
     if not equals:
         return argument
-    if key.startswith(_OPEN_SECTIONS):
+    if key.startswith(OPEN_SECTIONS):
         key = f"++{key}"
     if key in _PATH_KEYS and value != "null" and not value.startswith(("'", '"')):
         return f"{key}={quoted(value)}"

@@ -9,7 +9,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 from mibci.config.compose import load_settings
-from mibci.config.overrides import as_hydra_override, explain
+from mibci.config.overrides import OPEN_SECTIONS, as_hydra_override, explain
 from mibci.config.stored import ConfigTree, as_config, essentials, from_config, read_config
 from mibci.core.errors import MibciError
 from mibci.core.settings.run import Settings
@@ -44,10 +44,13 @@ def _override_key(config: ConfigTree, argument: str, path: Path) -> None:
     except HydraException as error:
         raise explain(error) from error
     *parents, last = override.key_or_group.split(".")
+    is_open = override.key_or_group.startswith(OPEN_SECTIONS)
     section: Any = config
     for parent in parents:
+        if is_open and isinstance(section, dict) and section.get(parent) is None:
+            section[parent] = {}
         section = section.get(parent) if isinstance(section, dict) else None
-    is_known = isinstance(section, dict) and (last in section or parents == ["trainer"])
+    is_known = isinstance(section, dict) and (last in section or is_open)
     is_group = not parents and isinstance(config.get(last), dict)
     if not is_known or is_group:
         raise MibciError(f"With --repeat, only single keys of {path} can be overridden, and not {argument}.")
