@@ -7,6 +7,7 @@ model:
   _target_: mibci.layers.networks.user.UserNetwork
   module: null
   arguments: {}
+  dropout: null  # the network's own `dropout` or `drop_prob`, or else applied before its last layer
   crop: 1.0  # share of the window; below 1, n_times is the crop's
   n_crops: 3
   training:

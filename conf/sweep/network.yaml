@@ -1,5 +1,5 @@
 # @package _global_
-# For model=cnn, shallow or cnn6.
+# For any network, model=module too.
 defaults: [base, _self_]
 
 hydra:

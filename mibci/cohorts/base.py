@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from mibci.core.notes import Note
 from mibci.data.blocks import Subject
 from mibci.decoding.pipeline import Pipeline
-from mibci.training.closed_form import ClosedForm
+from mibci.training.method import Method
 
 
 class Cohort(ABC):
@@ -20,7 +20,7 @@ class Cohort(ABC):
         return subject
 
     @abstractmethod
-    def start(self, method: ClosedForm) -> None:
+    def start(self, method: Method) -> None:
         """Make the subject's unfitted model start from the cohort."""
 
     @abstractmethod

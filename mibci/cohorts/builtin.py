@@ -26,7 +26,7 @@ from mibci.data.movements import MOVEMENTS, movement_of
 from mibci.data.scalp import place, uncovered_hand_areas
 from mibci.decoding.pipeline import Pipeline
 from mibci.layers.heads.ridge import Prior, RidgeSolution
-from mibci.training.closed_form import ClosedForm
+from mibci.training.method import Method
 
 BUILTIN_FORMAT = 1
 _WEIGHT = 3.0  # at the usual penalty, the class means then count as about ten trials each
@@ -72,7 +72,7 @@ class BuiltinCohort(Cohort):
         matches = [person for person, hashes in enumerate(recordings) if own_hashes.intersection(hashes)]
         return replace(self, left_out=frozenset(matches))
 
-    def start(self, method: ClosedForm) -> None:
+    def start(self, method: Method) -> None:
         start_from(method.pipeline, self.prior(method.pipeline))
 
     def note(self, pipeline: Pipeline, subject: Subject) -> Note:

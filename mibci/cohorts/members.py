@@ -30,7 +30,8 @@ from mibci.jobs.subjects import Progress, all_failed, failure_messages, for_each
 from mibci.jobs.workers import Failure
 from mibci.layers.features.multiview import MultiView
 from mibci.layers.heads.ridge import Prior, RidgeSolution
-from mibci.training.closed_form import ClosedForm, solve
+from mibci.training.closed_form import solve
+from mibci.training.method import Method
 
 OTHERS = "others"
 _FEWEST_CHANNELS = 3  # that a member must share with the subject, as C3, Cz and C4
@@ -91,7 +92,7 @@ class MemberCohort(Cohort):
         online = [replace(block, signal=block.signal[:, picks]) for block in subject.online]
         return replace(subject, ch_names=names, online=online)
 
-    def start(self, method: ClosedForm) -> None:
+    def start(self, method: Method) -> None:
         start_from(method.pipeline, common_prior(self.usable, method.pipeline))
 
     def note(self, pipeline: Pipeline, subject: Subject) -> Note:

@@ -15,7 +15,8 @@ from mibci.data.loading.reduce import reduce_recording
 from mibci.decoding.pipeline import Pipeline
 from mibci.io.recording import from_array
 from mibci.runs.checks import check_settings
-from mibci.training.closed_form import make_method
+from mibci.training.choose import make_method
+from mibci.training.closed_form import ClosedForm
 from mibci.training.device import choose_device
 from mibci.training.predict import predict
 
@@ -69,7 +70,9 @@ def fit_epochs(
 
             fit(DecoderModule(method), TransferDataModule(method, subject, Evaluation()), settings.trainer)
         else:
-            method.to(choose_device(settings.trainer)).calibrate(subject.calibration)
+            assert isinstance(method, ClosedForm)
+            pipeline.to(choose_device(settings.trainer))
+            method.calibrate(subject.calibration)
     return pipeline.cpu().eval()
 
 

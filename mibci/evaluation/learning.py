@@ -11,6 +11,7 @@ from mibci.decoding.rules import decide
 from mibci.evaluation.metrics import balanced_accuracy
 from mibci.evaluation.protocols import Protocols
 from mibci.evaluation.results import LearningCurve
+from mibci.training.closed_form import solve_folds
 
 _SHARES = (1 / 4, 1 / 2)  # of the training trials, for the points before the last
 _MAX_WINDOWS = 600  # with many more, only some of each trial's overlapping windows train
@@ -39,7 +40,7 @@ def learning_curve(protocols: Protocols) -> LearningCurve:
             predicted = protocols.calibration_cv.predicted[0]  # the last point is calibCV itself
         else:
             masks = np.array([_first_trials_mask(index, by_class, size) for by_class in shuffled])
-            probabilities = method.cross_validate(protocols.calibration, masks & thinned)
+            probabilities = solve_folds(method, protocols.calibration, masks & thinned)
             predicted = decide((probabilities * test[..., None]).sum(0))
         hits = predicted == index.labels
         accuracies.append(balanced_accuracy(index.labels[tested], hits[tested]))

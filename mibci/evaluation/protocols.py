@@ -5,7 +5,7 @@ They work for any model, through the method that fits it. docs/evaluation.md has
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from mibci.data.splits import first_subsample, make_folds, subsamples
 from mibci.data.trials import REST
 from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.rules import decide, tune_rest_threshold, with_rest_threshold
-from mibci.training.closed_form import ClosedForm
+from mibci.training.closed_form import solve_folds, solved_copy
+from mibci.training.method import Method
 from mibci.training.predict import predict
 
 
@@ -50,13 +51,13 @@ class Scored:
 class Protocols:
     """One subject's fitted model and data, with a method or a cached property for each condition.
 
-    method: holds the fitted pipeline, and fits copies of it.
+    method: holds the fitted pipeline, and cuts its windows.
     others: loads the other subjects' calibration blocks.
     retrain: trains a new pipeline on the given blocks. It is None for a model that is solved in one step.
     notes: collects remarks for the user, such as why a condition was skipped.
     """
 
-    method: ClosedForm
+    method: Method
     calibration: list[Block]
     online: list[Block]
     settings: Evaluation
@@ -175,12 +176,12 @@ class Protocols:
     def _fold_probabilities(self, blocks: list[Block], train: np.ndarray) -> np.ndarray:
         """Return probabilities (folds, windows, classes), from a model for each row of the mask (folds, windows)."""
         if self.retrain is None:
-            return self.method.cross_validate(blocks, train)
+            return solve_folds(self.method, blocks, train)
         return np.stack([predict(self.retrain(select_windows(blocks, rows)), blocks, learn=False) for rows in train])
 
     def _fit_new(self, blocks: list[Block]) -> Pipeline:
         """Fit a new pipeline on these blocks, and leave the subject's own as it is."""
-        fit = self.retrain or self.method.refit
+        fit = self.retrain or partial(solved_copy, self.method.pipeline)
         return fit(first_subsample(blocks, self.settings.balance, self.method.seed))
 
     def _held_out(

@@ -188,7 +188,7 @@ class SubjectResult(EvaluationResult):
     classes: list[str]
     channels: list[str]
     simulated: bool
-    fitted: dict[str, Any]  # what fitting chose; each model has keys of its own
+    fitted: Mapping[str, Any]  # what fitting chose; each model has keys of its own
     failure: NotRequired[str]  # why no decoder could be exported
 
 

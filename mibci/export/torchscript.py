@@ -15,7 +15,6 @@ from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.records import DecoderMetadata
 from mibci.decoding.self_paced import HOP, SelfPacedDecoder
 from mibci.export.tracing import trace_checked
-from mibci.layers.build import foreign_modules
 from mibci.layers.features.csp import LogVariance
 
 _EXAMPLE_WINDOWS = 4  # of noise, on which the trace of a user's model is compared with the model
@@ -90,12 +89,17 @@ def _trace_classifier(pipeline: Pipeline, decoder: Decoder, noise: Tensor) -> An
 
     noise: (windows, bands, rows, samples) of unit variance.
     """
-    if not foreign_modules(pipeline.recipe["model"]):
+    layers = decoder.classifier.modules()
+    if all(type(layer).__module__.startswith(("mibci.", "torch.")) for layer in layers):
         return torch.jit.trace(decoder.classifier, noise[0], check_trace=False)
-    if pipeline.recenter is not None:  # the model sees whitened windows
-        return trace_checked(decoder.classifier, noise)
-    amplitude = pipeline.recipe["amplitude"] or _TYPICAL_AMPLITUDE
-    return trace_checked(decoder.classifier, amplitude * noise)
+    return trace_checked(decoder.classifier, typical_size(pipeline) * noise)
+
+
+def typical_size(pipeline: Pipeline) -> float:
+    """Return the RMS of the windows that the pipeline's model sees: 1 if they are whitened, and otherwise volts."""
+    if pipeline.recenter is not None:
+        return 1.0
+    return pipeline.recipe["amplitude"] or _TYPICAL_AMPLITUDE
 
 
 def export_torchscript(pipeline: Pipeline, path: Path, sfreq: float | None = None) -> None:

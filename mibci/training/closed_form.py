@@ -1,92 +1,75 @@
-"""How a model is fitted, with no Lightning in it. This is the one-step way; trained models build on it."""
+"""Models that are solved in one step, such as CSP with LDA."""
 
 import copy
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from mibci.core.imports import find_class
 from mibci.data.blocks import Block, WindowIndex
 from mibci.data.splits import first_subsample
 from mibci.data.windows import cut_windows
 from mibci.decoding.pipeline import Pipeline
+from mibci.training.method import Method, NotFitted
 
 
-class ClosedForm(nn.Module):
+class ClosedForm(Method):
     """Solves a pipeline's model from one batch of all calibration windows."""
 
     iterative = False
-    batch_size: int | None = None
-    validation = 0.0
 
     def __init__(self, pipeline: Pipeline, seed: int) -> None:
-        super().__init__()
-        self.pipeline = pipeline
-        self.seed = seed
-        self._windows: dict[tuple[int, ...], tuple[list[Block], Tensor]] = {}
+        super().__init__(pipeline, seed)
+        self._solved = False  # within the current fit
 
-    @property
-    def device(self) -> torch.device:
-        return self.pipeline.edges.device
+    def begin(self, blocks: list[Block], held_out: np.ndarray | None = None) -> None:
+        super().begin(blocks, held_out)
+        self._solved = False
 
-    def plan_epochs(self, n_windows: int) -> int:
-        return 1
+    def solve(self, windows: Tensor, labels: Tensor, trials: Tensor) -> None:
+        """Take the fit's one step. Without any windows, the model stays its cohort's."""
+        if len(windows):
+            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+                self.pipeline.model.eval().fit(windows, labels, trials)
+        self._solved = True
 
-    def examples(self, blocks: list[Block]) -> Tensor:
-        """What a training batch holds of each window."""
-        return self.windows(blocks)
+    def logits(self, windows: Tensor) -> Tensor:
+        pipeline = self.pipeline
+        if not (self.fitted or self._solved):
+            if self.blocks is None:
+                raise NotFitted
+            pipeline = solved_copy(pipeline, self.blocks)  # the fit has begun, but has not taken its step yet
+        with torch.autocast(self.device.type, enabled=False):
+            logits: Tensor = pipeline.model(windows.double())
+        return logits
 
-    @torch.no_grad()
-    def solve(self, x: Tensor, y: Tensor, groups: Tensor) -> None:
-        if len(x):  # without a calibration, the model stays its cohort's
-            self.pipeline.model.eval().fit(x, y, groups)
+    def _fit_head(self, blocks: list[Block]) -> None:
+        if not self._solved:
+            self.solve(self.windows(blocks), *WindowIndex.of(blocks).tensors(self.device))
 
     def calibrate(self, blocks: list[Block], balance: bool = False) -> None:
-        """Solve without a Trainer. With `balance`, on equally many windows of each class."""
-        training = first_subsample(blocks, balance, self.seed)
-        self.eval().solve(self.examples(training), *WindowIndex.of(training).tensors(self.device))
-
-    @torch.no_grad()
-    def windows(self, blocks: list[Block]) -> Tensor:
-        """`cut_windows`, once for each list of blocks."""
-        key = tuple(map(id, blocks))
-        if key not in self._windows:
-            self._windows[key] = (blocks, cut_windows(self.pipeline, blocks))
-        return self._windows[key][1].to(self.device)
-
-    def forget_windows(self) -> None:
-        """For when the stages that cut them have changed."""
-        self._windows.clear()
-
-    def describe(self) -> dict[str, Any]:
-        """What training found, for the report."""
-        return self.pipeline.model.features.describe()
-
-    def refit(self, blocks: list[Block]) -> Pipeline:
-        """A new model from `blocks`, behind the same cleaning. This one stays as it is."""
-        pipeline = copy.deepcopy(self.pipeline)
-        solve(pipeline, blocks)
-        return pipeline
-
-    def cross_validate(self, blocks: list[Block], train: np.ndarray) -> np.ndarray:
-        """Probabilities (folds, windows, classes), each fold fitted on its row of the mask `train` (folds, windows)."""
-        y, groups = WindowIndex.of(blocks).tensors(self.device)
-        masks = torch.as_tensor(train, device=self.device)
-        with torch.no_grad():
-            return self.pipeline.model.fold_logits(self.windows(blocks), y, masks, groups).softmax(-1).cpu().numpy()
+        """Do a whole fit without a Trainer. balance: on equally many windows of each class."""
+        self.begin(first_subsample(blocks, balance, self.seed))
+        self.finish()
 
 
 @torch.no_grad()
 def solve(pipeline: Pipeline, blocks: list[Block]) -> None:
+    """Solve the pipeline's model on the blocks' windows."""
     pipeline.model.fit(cut_windows(pipeline, blocks), *WindowIndex.of(blocks).tensors(pipeline.edges.device))
 
 
-def make_method(pipeline: Pipeline, seed: int) -> ClosedForm:
-    """The way of fitting that the model's `training` names."""
-    arguments = dict(pipeline.recipe["model"].get("training") or {})
-    if not arguments:
-        return ClosedForm(pipeline, seed)
-    method: ClosedForm = find_class(arguments.pop("_target_"), ClosedForm)(pipeline, seed, **arguments)
-    return method
+def solved_copy(pipeline: Pipeline, blocks: list[Block]) -> Pipeline:
+    """Return a copy of the pipeline whose model is solved on these blocks, behind the same cleaning."""
+    pipeline = copy.deepcopy(pipeline)
+    if blocks:
+        solve(pipeline, blocks)
+    return pipeline
+
+
+@torch.no_grad()
+def solve_folds(method: Method, blocks: list[Block], train: np.ndarray) -> np.ndarray:
+    """Return probabilities (folds, windows, classes), each fold solved on its row of the mask (folds, windows)."""
+    labels, trials = WindowIndex.of(blocks).tensors(method.device)
+    masks = torch.as_tensor(train, device=method.device)
+    return method.pipeline.model.fold_logits(method.windows(blocks), labels, masks, trials).softmax(-1).cpu().numpy()

@@ -1,68 +1,74 @@
-"""What the models that are trained by gradients share. `DecoderModule` takes their steps."""
+"""Models that are trained by gradient descent: what networks and the `deep_*` models share."""
 
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NotRequired, TypedDict
 
 from torch import Tensor
 
-from mibci.core.errors import check_number
-from mibci.data.blocks import Block
+from mibci.core.settings.declare import parse
+from mibci.core.settings.training import Target, TrainingKeys
 from mibci.decoding.pipeline import Pipeline
-from mibci.training.closed_form import ClosedForm
+from mibci.decoding.records import Section
+from mibci.training.augment import Augmentation
+from mibci.training.method import Method
 
 
-class GradientTraining(ClosedForm):
-    """Subclasses give `examples`, `loss`, `finish` and `start_from`.
+class History(TypedDict):
+    """A value for each epoch so far. edges: each band's (low, high) in Hz, for the `deep_*` models."""
 
-    max_steps: fewer epochs are run if they would take more steps than this.
-    validation: the share of calibration trials, the latest of each class, that is held out to stop early on.
-    patience: epochs without a better validation loss before training stops and returns to the best weights.
-    """
+    train_loss: list[float]
+    val_loss: list[float]
+    edges: NotRequired[list[list[list[float]]]]
+
+
+class GradientTraining(Method):
+    """The settings, the augmentation and the loss of a trained model. `DecoderModule` takes its steps."""
 
     iterative = True
+    keys_class: ClassVar[type[TrainingKeys]] = TrainingKeys
 
-    def __init__(
-        self,
-        pipeline: Pipeline,
-        seed: int,
-        epochs: int,
-        lr: float,
-        batch_size: int | None = None,
-        max_steps: int = 10**9,
-        weight_decay: float = 0.0,
-        validation: float = 0.0,
-        patience: int = 30,
-    ) -> None:
+    def __init__(self, pipeline: Pipeline, seed: int) -> None:
         super().__init__(pipeline, seed)
-        check_number("model.training.epochs", epochs, 1, whole=True)
-        check_number("model.training.lr", lr, 0)
-        check_number("model.training.batch_size", 2 if batch_size is None else batch_size, 2, whole=True)
-        check_number("model.training.validation", validation, 0, 0.5)
-        self.epochs = epochs
-        self.lr = lr
-        self.batch_size = batch_size
-        self.max_steps = max_steps
-        self.weight_decay = weight_decay
-        self.validation = validation
-        self.patience = patience
-        self.history: dict[str, list[Any]] = {"train_loss": [], "val_loss": []}
+        self.keys = self.read_keys(pipeline.recipe["model"])
+        self.batch_size = self.keys.batch_size
+        self.validation = self.keys.validation
+        self.augmentation = Augmentation(self._transforms(), pipeline)
+        self.history = History(train_loss=[], val_loss=[])
+
+    @classmethod
+    def read_keys(cls, model: Section) -> Any:
+        """Check the `model.training.` keys, and return them as this class's `keys_class`."""
+        values = {name: value for name, value in model["training"].items() if name != "_target_"}
+        return parse(cls.keys_class, values, "model.training.")
+
+    def _transforms(self) -> tuple[str | Target, ...]:
+        """Return the transforms of each training batch, as `model.training.augment` lists them."""
+        return self.keys.augment or ()
 
     def plan_epochs(self, n_windows: int) -> int:
-        batches = max(1, round(n_windows / (self.batch_size or n_windows)))
-        return max(1, min(self.epochs, self.max_steps // batches))
+        n_batches = max(1, round(n_windows / (self.batch_size or max(1, n_windows))))
+        return int(max(1, min(self.keys.epochs, self.keys.max_steps // n_batches)))
 
-    def loss(self, x: Tensor, y: Tensor, groups: Tensor) -> Tensor:
-        raise NotImplementedError
+    @abstractmethod
+    def loss(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """Return the loss of logits (windows, classes), given the class indices (windows,)."""
 
-    def note_epoch(self, loss: float) -> None:
-        self.history["train_loss"].append(loss)
+    def penalty(self) -> Tensor | float:
+        """Return what a training step adds to the loss, whatever the batch."""
+        return 0.0
 
-    def finish(self, blocks: list[Block]) -> None:
-        """Leave the pipeline fitted, from what was learnt and all of `blocks`."""
-        raise NotImplementedError
+    def record_epoch(self, train_loss: float) -> None:
+        """Add an epoch that has just ended to the history."""
+        self.history["train_loss"].append(train_loss)
 
+    def forget_history(self) -> None:
+        """Empty the history, for a copy that is trained anew."""
+        self.history = History(train_loss=[], val_loss=[])
+
+    @abstractmethod
     def start_from(self, earlier: Pipeline) -> None:
-        """Take over what an earlier training learnt."""
-        raise NotImplementedError
+        """Take over what an earlier training learnt, before a fit."""
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Mapping[str, object]:
         return {**super().describe(), "history": self.history}

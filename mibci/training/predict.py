@@ -12,25 +12,30 @@ from mibci.layers.base import Model
 
 
 @torch.no_grad()
-def predict_session(model: Model, windows: Tensor, labels: Tensor, groups: Tensor) -> Tensor:
-    """Probabilities (windows, classes). A supervised head gets each trial's label once that trial is scored."""
-    features = model.eval().extract(windows)
+def predict_session(model: Model, windows: Tensor, labels: Tensor, trials: Tensor) -> Tensor:
+    """Return the probabilities (windows, classes) of one session's windows, which come in time order.
+
+    A head with `adapt=supervised` gets each trial's label once that trial is scored, and is reset afterwards.
+    """
+    model.eval()
     if not isinstance(model.head, Supervised):
-        return model.head(features).softmax(-1)
-    last_rows = {group: row for row, group in enumerate(groups.tolist())}.values()
+        return torch.as_tensor(model(windows)).softmax(-1)
+    _, sizes = trials.unique_consecutive(return_counts=True)
     model.head.reset()
     logits = []
-    for row, (feature, label) in enumerate(zip(features[:, None], labels.tolist(), strict=True)):
-        logits.append(model.head(feature))
-        if row in last_rows:
-            model.head.update(feature, label)
+    for trial, trial_labels in zip(windows.split(sizes.tolist()), labels.split(sizes.tolist()), strict=True):
+        logits.append(model(trial))
+        model.head.update(model.extract(trial[-1:]), int(trial_labels[-1]))
     model.head.reset()
     return torch.cat(logits).softmax(-1)
 
 
 @torch.no_grad()
 def predict(pipeline: Pipeline, blocks: list[Block], windows: Tensor | None = None, learn: bool = True) -> np.ndarray:
-    """Probabilities (windows, classes). With `learn` the blocks are one session, as in `predict_session`."""
+    """Return the probabilities (windows, classes) of the blocks' windows.
+
+    windows: those windows, if they are cut already. learn: treat the blocks as one session, as `predict_session` does.
+    """
     windows = cut_windows(pipeline, blocks) if windows is None else windows
     if learn:
         return predict_session(pipeline.model, windows, *WindowIndex.of(blocks).tensors()).cpu().numpy()

@@ -36,6 +36,11 @@ class Network(Features):
         self.n_crops = n_crops
         self.dropout = dropout
 
+    @property
+    def dtype(self) -> torch.dtype:
+        """The type that the body computes in: float32, unless a Trainer has converted it to float64."""
+        return next((parameter.dtype for parameter in self.body.parameters()), torch.float32)
+
     def make_body(self, n_channels: int, n_times: int, sfreq: float) -> nn.Module:
         """Build the network that maps crops (crops, n_channels, n_times) to features (crops, n)."""
         raise NotImplementedError
@@ -70,7 +75,7 @@ class Network(Features):
         return self
 
     def forward(self, x: Tensor) -> Tensor:
-        x = ((x - self.mean) / self.deviation).float()
+        x = ((x - self.mean) / self.deviation).to(self.dtype)
         if self.training:
             return self.body(self._random_crops(x)).reshape(len(x), -1)
         crops = torch.cat([x[..., start : start + self.crop_length] for start in self.crop_starts])

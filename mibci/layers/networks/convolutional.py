@@ -37,7 +37,7 @@ class _SharedTemporal(nn.Module):
             return nn.functional.conv1d(x, kernels, padding=self.length // 2, groups=kernels.shape[0])
         # The same result by FFT: on a CPU, a long depthwise convolution and its gradient are several times slower.
         n_fft = next_fast_len(x.shape[-1] + self.length - 1, real=True)
-        product = torch.fft.rfft(x.float(), n_fft) * torch.fft.rfft(kernels[:, 0].flip(-1), n_fft)
+        product = torch.fft.rfft(x.to(kernels.dtype), n_fft) * torch.fft.rfft(kernels[:, 0].flip(-1), n_fft)
         return torch.fft.irfft(product, n_fft).narrow(-1, self.length // 2, x.shape[-1])
 
 
