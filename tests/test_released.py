@@ -6,11 +6,14 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch import Trainer
 
 import mibci
 from mibci.cli.main import main
 from mibci.decoding.exported import open_decoder
+from mibci.evaluation.results import read_result
 from mibci.layers.features.fbcsp import FilterBankCSP
+from mibci.lightning import DecoderModule, build
 from mibci.runs.folder import read_run
 from tests.helpers import ROOT, probabilities
 
@@ -68,3 +71,28 @@ def test_a_run_resumes(folder, tmp_path):
 def test_runs_are_reported_and_compared():
     assert main(["report", *map(str, RELEASED[::6]), "-o", "report"]) == 0
     assert main(["compare", *map(str, RELEASED)]) == 0
+
+
+UNFINISHED = ROOT / "tests/released/unfinished/1"  # a Trainer's checkpoints after two of four epochs
+
+
+@pytest.mark.parametrize("model", ["cnn", "deep_csp"])
+def test_a_checkpoint_from_the_middle_of_training_resumes(model):
+    expected = json.loads((UNFINISHED / "expected.json").read_text())
+    module, data = build(f"model={model}", *expected["overrides"])
+    trainer = Trainer(max_epochs=4, logger=False, enable_checkpointing=False)
+    trainer.fit(module, datamodule=data, ckpt_path=UNFINISHED / f"{model}.ckpt")
+    np.testing.assert_allclose(torch.cat(trainer.predict(module, datamodule=data))[:, 0], expected[model], atol=1e-4)
+
+
+def test_such_a_checkpoint_decodes_where_it_holds_all_that_is_needed():
+    assert mibci.load(UNFINISHED / "cnn.ckpt")(1e-5 * torch.randn(4, 500)).tolist() != [0.5, 0.5]
+    with pytest.raises(mibci.MibciError, match="not fitted"):
+        DecoderModule.load_from_checkpoint(UNFINISHED / "deep_csp.ckpt").export("decoder.pt")
+
+
+def test_released_notes_get_their_kinds(tmp_path):
+    result = json.loads((RELEASED[0] / "sim-01/result.json").read_text())
+    texts = ["Accuracy in session online is significantly below chance (20%).", "The cohort is simulated."]
+    (tmp_path / "result.json").write_text(json.dumps({**result, "notes": texts}))
+    assert [note.kind for note in read_result(tmp_path / "result.json")["notes"]] == ["below_chance", "info"]

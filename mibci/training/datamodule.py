@@ -1,49 +1,33 @@
 """The LightningDataModule: one subject's calibration and online blocks, kept apart."""
 
 import copy
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
-from torch.utils.data import DataLoader, Sampler, TensorDataset
+from torch.utils.data import DataLoader
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.evaluation import Evaluation
 from mibci.data.blocks import Block, Subject, WindowIndex, by_session
 from mibci.data.splits import first_subsample
-from mibci.training.closed_form import ClosedForm
-
-
-class _Batches(Sampler[torch.Tensor]):
-    """Shuffled batches that depend on the seed and the epoch alone, so that a resumed run repeats them."""
-
-    def __init__(self, n: int, size: int | None, seed: int) -> None:
-        self.n, self.size, self.seed, self.epoch = n, size, seed, 0
-
-    def set_epoch(self, epoch: int) -> None:
-        self.epoch = epoch
-
-    def __len__(self) -> int:
-        return 1 if self.size is None else max(1, round(self.n / self.size))
-
-    def __iter__(self) -> Iterator[Any]:
-        # A generator, because on resuming Lightning starts the iteration before it sets the epoch.
-        order = torch.from_numpy(np.random.default_rng([self.seed, self.epoch]).permutation(self.n))
-        yield from [slice(None)] if self.size is None else order.tensor_split(len(self))
+from mibci.training.batches import Sessions, Windows, batch_loader
+from mibci.training.method import Method
 
 
 class TransferDataModule(LightningDataModule):
-    """One subject. `build` makes one. Batches are (windows, labels, trial numbers).
+    """One subject's data, in batches of (windows, labels, trial numbers). `build` makes one.
 
     The training and validation loaders give `calibration` alone. Validation is the latest `model.training.validation`
     of each class's trials. The test and predict loaders give `online`: a batch for each session, in time order.
+    Windows are cut by the stages of the module that is being run, and no loader changes that module.
     """
 
     def __init__(
-        self, method: ClosedForm, subject: Subject, evaluation: Evaluation, others: Callable[[], list[Block]] = list
+        self, method: Method, subject: Subject, evaluation: Evaluation, others: Callable[[], list[Block]] = list
     ) -> None:
         """method: cuts the windows while no Trainer has a module. others: loads the other subjects' calibration."""
         super().__init__()
@@ -53,11 +37,10 @@ class TransferDataModule(LightningDataModule):
         self.evaluation = evaluation
         self.others = others
         self._built_for = method
-        self._tensors: tuple[Tensor, ...] | None = None
 
     @property
     def max_epochs(self) -> int:
-        """How long the command would train the model on this calibration."""
+        """How many epochs the command would train the model on this calibration."""
         return self._built_for.plan_epochs(sum(len(block.windows) for block in self.calibration))
 
     @property
@@ -66,11 +49,25 @@ class TransferDataModule(LightningDataModule):
         return first_subsample(self.calibration, self.evaluation.balance, self._method.seed)
 
     @property
-    def _method(self) -> ClosedForm:
-        return self._built_for if self.trainer is None else self.trainer.lightning_module.method  # type: ignore[return-value]
+    def held_out(self) -> np.ndarray:
+        """A mask of the windows of `training` that are for validation."""
+        index = WindowIndex.of(self.training)
+        share = self._method.validation
+        held_out = np.zeros(len(index.groups), dtype=bool)
+        for label in np.unique(index.labels) if share else ():
+            trials = np.unique(index.groups[index.labels == label])
+            held_out |= np.isin(index.groups, trials[-max(1, round(share * len(trials))) :])
+        return held_out
+
+    @property
+    def _method(self) -> Method:
+        """The method of the module that a Trainer is running, or else of the one that `build` returned."""
+        if self.trainer is None:
+            return self._built_for
+        return self.trainer.lightning_module.method  # type: ignore[return-value]
 
     def on(self, blocks: list[Block]) -> Self:
-        """A copy that trains on all of `blocks`, and has no online phase."""
+        """Return a copy that trains on all of `blocks`, and has no online phase."""
         data = copy.copy(self)
         data.calibration = blocks
         data.online = []
@@ -78,54 +75,57 @@ class TransferDataModule(LightningDataModule):
         return data
 
     def setup(self, stage: str) -> None:
-        self._tensors = None
-        ours, theirs = self._built_for.pipeline, self._method.pipeline
-        same = [ours.recipe[key] == theirs.recipe[key] for key in ("channels", "classes", "n_times")]
-        same += [getattr(ours.preprocess, key) == getattr(theirs.preprocess, key) for key in ("sfreq", "notch")]
+        """Refuse a module that does not fit these data."""
+        expected = self._built_for.pipeline
+        given = self._method.pipeline
+        same = [expected.recipe[key] == given.recipe[key] for key in ("channels", "classes", "n_times")]  # type: ignore[literal-required]
+        same += [getattr(expected.preprocess, key) == getattr(given.preprocess, key) for key in ("sfreq", "notch")]
         if not all(same):
             raise MibciError("The module was built for other channels, classes, windows or rates than this datamodule.")
-        if stage == "fit" and ours.recipe["amplitude"] != theirs.recipe["amplitude"]:
+        if stage == "fit" and expected.recipe["amplitude"] != given.recipe["amplitude"]:
             raise MibciError(
                 f"The module's reference and cleaning come from another calibration than {self.subject.name}'s. "
                 "Fit the module that `build` returned with this datamodule."
             )
 
-    def _held_out(self) -> np.ndarray:
-        index, share = WindowIndex.of(self.training), self._method.validation
-        held_out = np.zeros(len(index.groups), dtype=bool)
-        for label in np.unique(index.labels) if share else ():
-            trials = np.unique(index.groups[index.labels == label])
-            held_out |= np.isin(index.groups, trials[-max(1, round(share * len(trials))) :])
-        return held_out
-
-    def _calibration_loader(self, rows: np.ndarray, size: int | None) -> DataLoader[Any]:
-        if self._tensors is None:
-            training = self.training
-            with torch.inference_mode(False):
-                self._tensors = (self._method.examples(training), *WindowIndex.of(training).tensors())
-        dataset = TensorDataset(*(self._tensors if rows.all() else (tensor[rows] for tensor in self._tensors)))
-        sampler = _Batches(len(dataset), size, self._method.seed)
-        # With a generator of its own, starting an epoch draws nothing from the one that training uses.
-        return DataLoader(dataset, batch_size=None, sampler=sampler, generator=torch.Generator())
-
     def train_dataloader(self) -> DataLoader[Any]:
-        return self._calibration_loader(~self._held_out(), self._method.batch_size)
+        """Load the calibration's windows that are not held out."""
+        dataset = self._calibration_windows(~self.held_out)
+        return batch_loader(dataset, self._batch_size(len(dataset)), self._method.seed)
 
     def val_dataloader(self) -> Any:
-        held_out = self._held_out()
-        return self._calibration_loader(held_out, None) if held_out.any() else iter(())  # Lightning warns of a list
+        """Load the held-out windows as one batch, if there are any."""
+        held_out = self.held_out
+        if not held_out.any():
+            return iter(())  # Lightning warns of an empty list
+        return batch_loader(self._calibration_windows(held_out), None, self._method.seed)
 
     def test_dataloader(self) -> DataLoader[Any]:
+        """Load each online session as one batch."""
         if not self.online:
             raise MibciError("There are no online blocks: they are not read with evaluation.conditions=[calibCV].")
-        with torch.inference_mode(False):  # the stages keep state, which must outlive this loop
-            if self.trainer is not None:  # a checkpoint from the middle of training has no final bands or head yet
-                self.trainer.lightning_module.complete(self.training)  # type: ignore[operator]
-            sessions: Any = [
-                (self._method.windows(blocks), *WindowIndex.of(blocks).tensors())
-                for blocks in by_session(self.online).values()
-            ]
+        sessions: Any = Sessions()
+        sessions.blocks = self.online
+        with torch.inference_mode(False):  # the stages keep state, which must outlive Lightning's loop
+            for blocks in by_session(self.online).values():
+                sessions.append((self._method.windows(blocks), *WindowIndex.of(blocks).tensors()))
         return DataLoader(sessions, batch_size=None)
 
     def predict_dataloader(self) -> DataLoader[Any]:
+        """Load what `test_dataloader` does."""
         return self.test_dataloader()
+
+    def _calibration_windows(self, rows: np.ndarray) -> Windows:
+        """Return the examples of `training` that the mask `rows` selects."""
+        blocks = self.training
+        with torch.inference_mode(False):
+            tensors = [self._method.examples(blocks), *WindowIndex.of(blocks).tensors()]
+            return Windows(blocks, *(tensors if rows.all() else [tensor[rows] for tensor in tensors]))
+
+    def _batch_size(self, n_windows: int) -> int | None:
+        """Return the model's batch size, or a smaller one where `limit_train_batches` would leave no whole batch."""
+        size = self._method.batch_size
+        share = 1.0 if self.trainer is None else self.trainer.limit_train_batches
+        if not (self._method.iterative and isinstance(share, float) and 0 < share < 1):
+            return size
+        return min(size or n_windows, max(2, n_windows // math.ceil(1 / share)))
