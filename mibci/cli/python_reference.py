@@ -7,7 +7,10 @@ from collections.abc import Iterator
 from typing import Any
 
 _MODULES = ("mibci", "mibci.lightning", "mibci.layers", "mibci.estimators")
-_METHODS = ("forward", "export", "fit", "pick_channels", "setup", "describe")  # shown where a class documents them
+_METHODS = (  # shown where a class documents them
+    *("forward", "augment_batch", "compute_loss", "make_optimizer", "make_scheduler", "export"),
+    *("fit", "pick_channels", "describe"),
+)
 _INTRODUCTION = "# Python names\n\n`python -m mibci.cli.python_reference` writes this page from the docstrings."
 # The `name: ` or `first, second: ` that opens an argument's meaning, at the start of a line or after a sentence.
 _ARGUMENT = re.compile(r"(?:\n+|(?<=\.) )((?:\w+, )*[a-z_]+): ")

@@ -23,6 +23,7 @@ from mibci.core.settings.session import (
     SessionKeys,
     VirtualSource,
 )
+from mibci.core.settings.training import BandKeys, NetworkKeys, TrainingKeys
 
 _INTRODUCTION = """\
 # Configuration
@@ -72,6 +73,12 @@ def _models_part() -> Iterator[str]:
         ]
         rows.append(f"| `{path.stem}` | {summary} | {', '.join(defaults)} |")
     yield "\n".join(rows)
+    prefix = "model.training."
+    shared = dict(declared_keys(TrainingKeys, prefix))
+    yield _key_table("`model.training.`", shared.items())
+    for title, keys in (("networks", NetworkKeys), ("the `deep_*` models", BandKeys)):
+        further = [(name, entry) for name, entry in declared_keys(keys, prefix) if name not in shared]
+        yield _key_table(f"Further keys of {title}", further)
 
 
 def _session_part() -> Iterator[str]:

@@ -3,7 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -12,75 +12,121 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from mibci.core.errors import MibciError
 from mibci.core.storage import csv_text
 from mibci.evaluation.protocols import Protocols
+from mibci.evaluation.results import EvaluationResult, ResultRow
 from mibci.evaluation.tables import prediction_columns, read_table, result_columns, subject_rows
 from mibci.evaluation.transfer import evaluate
 from mibci.training.datamodule import TransferDataModule
 from mibci.training.module import DecoderModule
+from mibci.training.retrain import Retraining
+from mibci.training.seen import refuse_seen
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_NO_SCORES = ("n", "n_trials", "chance", "chance_limit")
+_NOT_SCORES = ("n", "n_trials", "chance", "chance_limit")
+
+
+class _Scored(NamedTuple):
+    """What the tables say of the subject that was scored. The subject itself would keep its signal in memory."""
+
+    name: str
+    model: str
+    classes: list[str]
+    simulated: bool
 
 
 class TransferEvaluation(Callback):
     """Scores `evaluation.conditions` once fitting has ended, and gives each logger `<condition>/<score>`.
 
     The scores never enter `trainer.callback_metrics`, so no checkpointing or early stopping can watch them.
+
     learning_curve: also cross-validate shorter calibrations, as the report does.
     """
 
     def __init__(self, learning_curve: bool = False) -> None:
         self.learning_curve = learning_curve
-        self.details: dict[str, Any] = {}
-        self._rows: list[dict[str, Any]] = []
-        self._classes: list[str] = []
+        self._result: EvaluationResult | None = None
+        self._retraining: Retraining | None = None
+        self._subject = _Scored("", "", [], simulated=False)
+
+    @property
+    def details(self) -> EvaluationResult:
+        """All that the evaluation found, as result.json holds it."""
+        if self._result is None:
+            raise MibciError("There are no results yet. They come at the end of trainer.fit(module, datamodule=data).")
+        return self._result
 
     @property
     def results(self) -> "pd.DataFrame":
-        """As results.csv: a row for each condition and session."""
-        return self._table(result_columns(self._rows), self._rows)
+        """The table of results.csv: a row for each condition and session."""
+        rows = subject_rows(self._subject.name, self._subject.model, self._subject.simulated, self.details["rows"])
+        return _as_table(result_columns(rows), rows)
 
     @property
     def predictions(self) -> "pd.DataFrame":
-        """As predictions.csv: a row for each online window."""
-        rows = [{"subject": self._rows[0]["subject"], **row} for row in self.details.get("predictions", ())]
-        return self._table(prediction_columns(self._classes), rows)
+        """The table of predictions.csv: a row for each online window."""
+        rows = [{"subject": self._subject.name, **row} for row in self.details["predictions"]]
+        return _as_table(prediction_columns(self._subject.classes), rows)
 
-    def _table(self, columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> "pd.DataFrame":
-        if not self.details:
-            raise MibciError("There are no results yet. They come at the end of trainer.fit(module, datamodule=data).")
-        return read_table(io.StringIO(csv_text(columns, rows)))
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Note how the Trainer trains, so that each fold of a cross-validation is trained alike."""
+        if stage == "fit":
+            module, data = _module_and_data(trainer, pl_module)
+            self._retraining = Retraining(trainer, data) if module.method.iterative else None
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Refuse online blocks that the module has learnt from, or is about to."""
+        module, data = _module_and_data(trainer, pl_module)
+        refuse_seen(module.pipeline.recipe, data.online, data.subject.ch_names, data.subject.sfreq, "The module")
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        data = getattr(trainer, "datamodule", None)
-        if not (isinstance(pl_module, DecoderModule) and isinstance(data, TransferDataModule)):
-            raise MibciError("TransferEvaluation needs a DecoderModule and a TransferDataModule, as `build` gives.")
-        pl_module.to(trainer.strategy.root_device)  # Lightning has moved it back to the CPU by now
-        pl_module.complete(data.training)  # the module's own hook comes after a callback's
-        retrain = partial(pl_module.retrain, data=data) if pl_module.method.iterative else None
-        protocols = Protocols(pl_module.method, data.calibration, data.online, data.evaluation, data.others, retrain)
-        self.details = evaluate(protocols, self.learning_curve)
-        pl_module.cpu()
-        subject, model = data.subject, pl_module.pipeline.recipe["model"]["name"]
-        self._rows = subject_rows(subject.name, model, subject.simulated, self.details["rows"])
-        self._classes = subject.classes
-        scores = _scores(self.details["rows"])
-        for logger in trainer.loggers:
-            if isinstance(logger, TensorBoardLogger):  # so that its table of hyperparameters has the scores
-                logger.log_hyperparams(dict(pl_module.hparams), scores, trainer.global_step)
-            else:
-                logger.log_metrics(scores, trainer.global_step)
-            logger.save()
+        """Score the fitted module, and log the scores."""
+        module, data = _module_and_data(trainer, pl_module)
+        module.to(trainer.strategy.root_device)  # Lightning has moved it back to the CPU by now
+        module.finish_fit()  # the module's own callback may come after this one
+        method = module.method.with_pipeline(module.scored_pipeline())
+        retrain = None if self._retraining is None else partial(self._retraining, module)
+        protocols = Protocols(method, data.calibration, data.online, data.evaluation, data.others, retrain)
+        self._result = evaluate(protocols, self.learning_curve)
+        module.cpu()
+
+        subject = data.subject
+        model_name = module.pipeline.recipe["model"]["name"]
+        self._subject = _Scored(subject.name, model_name, subject.classes, subject.simulated)
+        _log_scores(trainer, module, _mean_scores(self._result["rows"]))
 
 
-def _scores(rows: Sequence[Mapping[str, Any]]) -> dict[str, float]:
-    """Each condition's numbers, with its sessions weighted by their size."""
-    found: dict[str, list[tuple[float, int]]] = {}
+def _module_and_data(trainer: Trainer, module: LightningModule) -> tuple[DecoderModule, TransferDataModule]:
+    """Return the Trainer's module and datamodule. Raises unless they are mibci's."""
+    data = getattr(trainer, "datamodule", None)
+    if not (isinstance(module, DecoderModule) and isinstance(data, TransferDataModule)):
+        raise MibciError("TransferEvaluation needs a DecoderModule and a TransferDataModule, as `build` gives.")
+    return module, data
+
+
+def _as_table(columns: Sequence[str], rows: Sequence[Mapping[str, object]]) -> "pd.DataFrame":
+    """Return the rows as pandas would read them from a run's CSV file."""
+    return read_table(io.StringIO(csv_text(columns, rows)))
+
+
+def _mean_scores(rows: Sequence[ResultRow]) -> dict[str, float]:
+    """Return each score as `<condition>/<score>`, averaged over the sessions by their size."""
+    values: dict[str, list[float]] = {}
+    weights: dict[str, list[int]] = {}
     for row in rows:
         for key, value in row.items():
-            if isinstance(value, float) and key not in _NO_SCORES:
-                found.setdefault(f"{row['condition']}/{key}", []).append((value, row["n"]))
-    return {
-        name: float(np.average([v for v, _ in pairs], weights=[n for _, n in pairs])) for name, pairs in found.items()
-    }
+            if isinstance(value, float) and key not in _NOT_SCORES:
+                name = f"{row['condition']}/{key}"
+                values.setdefault(name, []).append(value)
+                weights.setdefault(name, []).append(row["n"])
+    return {name: float(np.average(values[name], weights=weights[name])) for name in values}
+
+
+def _log_scores(trainer: Trainer, module: DecoderModule, scores: dict[str, float]) -> None:
+    """Write the scores to each logger, past the Trainer's own metrics."""
+    for logger in trainer.loggers:
+        if isinstance(logger, TensorBoardLogger):  # so that its table of hyperparameters has the scores
+            logger.log_hyperparams(dict(module.hparams), scores, trainer.global_step)
+        else:
+            logger.log_metrics(scores, trainer.global_step)
+        logger.save()

@@ -40,7 +40,8 @@ def build(
             raise MibciError("build leaves the Trainer and its callbacks to you. Leave out trainer=none and callbacks.")
         if subject is not None:
             source.data = replace(source.data, subjects=subject)
-        if len(names := source.chosen_subjects()) > 1:
+        names = source.chosen_subjects()
+        if len(names) > 1:
             raise MibciError(f"The data hold {', '.join(names)}. Choose one, as in build(..., subject={names[0]!r}).")
         check_settings(settings)
         with torch.random.fork_rng(devices=[]), mne.use_log_level("error"):
@@ -48,5 +49,4 @@ def build(
             module, data = assemble(settings, prepared, module_class, datamodule_class)
     except OSError as error:
         raise MibciError(str(error)) from error
-    module.trainer_settings = None
     return module, data

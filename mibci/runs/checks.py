@@ -3,15 +3,22 @@
 from mibci.core.errors import MibciError
 from mibci.core.imports import find_class
 from mibci.core.settings.run import Settings
+from mibci.core.settings.training import TrainingKeys
 from mibci.layers.base import Head
 from mibci.layers.heads.ridge import RidgeViews
+from mibci.training.augment import make_transform
+from mibci.training.choose import training_class
 from mibci.training.device import check_trainer, uses_lightning
+from mibci.training.optimizers import check_optimizer
 
 
 def check_settings(settings: Settings) -> None:
     """Raise if the model does not go with the trainer, or with where it is asked to start from."""
     name = settings.model["name"]
-    is_trained = bool(settings.model.get("training"))
+    trained_by = training_class(settings.model)
+    is_trained = trained_by is not None
+    if trained_by is not None:
+        _check_training(trained_by.read_keys(settings.model))
     check_trainer(settings.trainer, is_trained)
     if not uses_lightning(settings.trainer):
         if is_trained:
@@ -24,3 +31,10 @@ def check_settings(settings: Settings) -> None:
         head = find_class(settings.model["head"]["_target_"], Head)
         if not issubclass(head, RidgeViews):
             raise MibciError(f"A cohort needs model=multiview with its own head, and not model={name}.")
+
+
+def _check_training(keys: TrainingKeys) -> None:
+    """Raise if the optimiser, the schedule or a transform cannot be built."""
+    check_optimizer(keys)
+    for entry in keys.augment or ():
+        make_transform(entry)

@@ -1,4 +1,4 @@
-"""The Lightning module, datamodule and callbacks that a run's settings describe."""
+"""The Lightning module, datamodule, callbacks and logger that a run's settings describe."""
 
 import shutil
 from collections.abc import Mapping
@@ -14,12 +14,17 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from mibci.core.errors import MibciError, require
 from mibci.core.imports import find_class, working_directory_on_path
 from mibci.core.settings.run import Settings
+from mibci.decoding.records import Section
 from mibci.evaluation.callback import TransferEvaluation
+from mibci.evaluation.results import EvaluationResult
 from mibci.runs.prepare import Prepared
-from mibci.runs.warm_start import warm_start
+from mibci.runs.warm_start import start_from_checkpoint
 from mibci.training.checkpoint import read_checkpoint
 from mibci.training.datamodule import TransferDataModule
+from mibci.training.gradient import GradientTraining
 from mibci.training.module import DecoderModule
+from mibci.training.retrain import retrain
+from mibci.training.seen import inherit_seen
 from mibci.training.trainer import fit
 
 
@@ -29,28 +34,33 @@ def assemble(
     module_class: type[DecoderModule] = DecoderModule,
     datamodule_class: type[TransferDataModule] = TransferDataModule,
 ) -> tuple[DecoderModule, TransferDataModule]:
-    module = module_class(prepared.method)
-    data = datamodule_class(prepared.method, prepared.subject, settings.evaluation, prepared.others)
-    module.trainer_settings = settings.trainer
-    warm_start(module, data, settings)
+    """Return a prepared subject's module, with the weights that it starts from, and its datamodule."""
+    method = prepared.method
+    module = module_class(method)
+    data = datamodule_class(method, prepared.subject, settings.evaluation, prepared.others)
+    if isinstance(method, GradientTraining) and settings.checkpoint is not None:
+        start_from_checkpoint(method, prepared.subject, settings)
+    if isinstance(method, GradientTraining) and settings.pretrain:
+        if not data.others():
+            raise MibciError("pretrain=true needs other subjects under data.root.")
+        pretrained = retrain(module, data.on(data.others()), settings.trainer)
+        method.start_from(pretrained)
+        inherit_seen(method.pipeline.recipe, pretrained.recipe)
     return module, data
 
 
 def fit_and_evaluate(
     settings: Settings, prepared: Prepared, folder: Path, with_curve: bool
-) -> tuple[DecoderModule, dict[str, Any]]:
-    """The fitted module and the subject's result. Logs and the state to resume from go into `folder`."""
+) -> tuple[DecoderModule, EvaluationResult]:
+    """Fit and score a subject through Lightning. Its logs, and the state to resume from, go into `folder`."""
     module, data = assemble(settings, prepared)
-    if (last := folder / "last.ckpt").exists():
-        try:
-            read_checkpoint(last)
-        except MibciError:
-            last.unlink()
-            prepared.subject.notes.append("last.ckpt was damaged, so training started again.")
+    last = folder / "last.ckpt"
+    if remove_if_damaged(last):
+        prepared.subject.notes.append("last.ckpt was damaged, so training started again.")
     transfer = TransferEvaluation(with_curve)
     callbacks = [transfer, *make_callbacks(settings.callbacks)]
     try:
-        fit(module, data, settings.trainer, callbacks, _make_logger(settings.logger, folder), last)
+        fit(module, data, settings.trainer, callbacks, make_logger(settings.logger, folder), last)
     except MibciError:
         if not last.exists():  # so that the corrected command finds the run's folder unused
             shutil.rmtree(folder / "logs", ignore_errors=True)
@@ -60,8 +70,20 @@ def fit_and_evaluate(
     return module, transfer.details
 
 
-def make_callbacks(configured: Mapping[str, Any]) -> list[Callback]:
-    """A callback that is set to null is left out."""
+def remove_if_damaged(checkpoint: Path) -> bool:
+    """Remove a checkpoint that exists but cannot be read, and return whether that was so."""
+    if not checkpoint.exists():
+        return False
+    try:
+        read_checkpoint(checkpoint)
+    except MibciError:
+        checkpoint.unlink()
+        return True
+    return False
+
+
+def make_callbacks(configured: Section) -> list[Callback]:
+    """Build the callbacks under `callbacks.`. One that is set to null is left out."""
     callbacks = []
     for name, config in configured.items():
         if config is None:
@@ -77,12 +99,15 @@ def make_callbacks(configured: Mapping[str, Any]) -> list[Callback]:
     return callbacks
 
 
-def _make_logger(configured: Mapping[str, Any], folder: Path) -> Any:
+def make_logger(configured: Section, folder: Path) -> Any:
+    """Build the logger of `logger=`, which writes into `folder`/logs. Returns False for none, as a Trainer takes it."""
     arguments = dict(configured)
-    if (target := arguments.pop("_target_")) is None:
+    target = arguments.pop("_target_")
+    if target is None:
         return False
-    if issubclass(kind := find_class(target, object), TensorBoardLogger):
+    logger_class = find_class(target, object)
+    if issubclass(logger_class, TensorBoardLogger):
         require("tensorboard", "tensorboard")
         arguments.setdefault("default_hp_metric", False)  # it would take the place of the scores
     # A resumed run gets the next version number, so that it does not replace the first part's log.
-    return kind(save_dir=folder, name="logs", **arguments)
+    return logger_class(save_dir=folder, name="logs", **arguments)

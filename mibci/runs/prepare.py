@@ -16,7 +16,8 @@ from mibci.data.loading.loader import load_subject
 from mibci.data.shorten import first_trials
 from mibci.data.sources.base import Source
 from mibci.decoding.pipeline import Pipeline, build_model
-from mibci.training.closed_form import ClosedForm, make_method
+from mibci.training.choose import make_method
+from mibci.training.method import Method
 
 
 class Prepared(NamedTuple):
@@ -25,7 +26,7 @@ class Prepared(NamedTuple):
     others: loads the other subjects' calibration. cohort: what the model has started from, without this subject.
     """
 
-    method: ClosedForm
+    method: Method
     subject: Subject
     others: Callable[[], list[Block]]
     cohort: Cohort | None

@@ -7,18 +7,17 @@ from mibci.cohorts.base import Cohort
 from mibci.core.notes import Note
 from mibci.core.settings.run import Settings
 from mibci.data.sources.base import Source
-from mibci.data.splits import first_subsample
 from mibci.decoding.pipeline import Pipeline
 from mibci.evaluation.protocols import Protocols
-from mibci.evaluation.results import SubjectResult, write_result
+from mibci.evaluation.results import EvaluationResult, SubjectResult, write_result
 from mibci.evaluation.transfer import evaluate
 from mibci.export.torchscript import export_torchscript
 from mibci.export.tracing import NotTraceable
 from mibci.runs.folder import RESULT_FILE
 from mibci.runs.prepare import Prepared, prepare_subject
 from mibci.training.checkpoint import save_checkpoint
+from mibci.training.closed_form import ClosedForm
 from mibci.training.device import choose_device, uses_lightning
-from mibci.training.self_paced import fit_detector
 
 _OFFLINE_ONLY = "Zero-phase filtering looks ahead: this model is offline-only, and no decoder is exported."
 
@@ -27,8 +26,8 @@ def train_subject(settings: Settings, source: Source, cohort: Cohort | None, run
     """Fit, score and export one subject's decoder, and write the folder `run`/`name`."""
     folder = run / name
     prepared = prepare_subject(settings, source, cohort, name)
-    fitted, scores = _fit_and_score(settings, prepared, folder)
-    save_checkpoint(fitted.cpu(), folder / "model.ckpt")
+    module, scores = _fit_and_score(settings, prepared, folder)
+    save_checkpoint(prepared.method.pipeline, folder / "model.ckpt", module)
     result = _collect_result(settings, prepared, scores)
     if not (settings.preprocess.zero_phase or settings.search):
         _export(prepared.method.pipeline, folder / "decoder.pt", result)
@@ -36,22 +35,23 @@ def train_subject(settings: Settings, source: Source, cohort: Cohort | None, run
     _remove_leftovers(folder)
 
 
-def _fit_and_score(settings: Settings, prepared: Prepared, folder: Path) -> tuple[Any, Any]:
-    """Fit the model on the calibration and score it, through Lightning unless `trainer=none`."""
+def _fit_and_score(settings: Settings, prepared: Prepared, folder: Path) -> tuple[Any, EvaluationResult]:
+    """Fit the model on the calibration and score it. Returns its `DecoderModule`, or None with `trainer=none`, too."""
     with_curve = settings.report and not settings.search
     if uses_lightning(settings.trainer):
         from mibci.runs.lightning import fit_and_evaluate
 
         return fit_and_evaluate(settings, prepared, folder, with_curve)
-    method = prepared.method.to(choose_device(settings.trainer))
+    method = prepared.method
     subject = prepared.subject
+    assert isinstance(method, ClosedForm)  # `check_settings` has refused the others
+    method.pipeline.to(choose_device(settings.trainer))
     method.calibrate(subject.calibration, settings.evaluation.balance)
-    fit_detector(method.pipeline, first_subsample(subject.calibration, settings.evaluation.balance, settings.seed))
     protocols = Protocols(method, subject.calibration, subject.online, settings.evaluation, prepared.others)
-    return method, evaluate(protocols, with_curve)
+    return None, evaluate(protocols, with_curve)
 
 
-def _collect_result(settings: Settings, prepared: Prepared, scores: Any) -> SubjectResult:
+def _collect_result(settings: Settings, prepared: Prepared, scores: EvaluationResult) -> SubjectResult:
     """Join the scores with what is known of the subject and of its model, and with every note so far."""
     subject = prepared.subject
     notes = [Note(text) for text in subject.notes]
