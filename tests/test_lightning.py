@@ -103,7 +103,7 @@ def test_a_closed_form_model_stops_any_trainer_after_one_step_and_is_logged(stud
     assert mibci.load(trainer.checkpoint_callback.best_model_path)(SIGNAL).shape == (2,)
 
 
-def test_a_checkpoint_from_the_middle_of_training_is_tested_as_it_stood(study):
+def test_the_last_epochs_checkpoint_is_the_fitted_decoder(study):
     module, data = build("model=deep_csp", *on_files(study))
     trainer, transfer = fit(module, data)
     path = trainer.checkpoint_callback.best_model_path

@@ -73,3 +73,13 @@ class Fatal(LineLength):
 
             raise UncompletedJobError("Job not requeued because: timed-out too many times.")
         return super().forward(x)
+
+
+class Gain:
+    """A transform that returns the windows alone."""
+
+    def __init__(self, most):
+        self.most = most
+
+    def __call__(self, windows, labels):
+        return windows * (1 + (self.most - 1) * torch.rand(len(windows), 1, 1))

@@ -11,12 +11,14 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from mibci.config.compose import load_settings
 from mibci.config.recipe import make_recipe
+from mibci.data.blocks import WindowIndex
 from mibci.data.cleaning import fit_cleaning
 from mibci.decoding.pipeline import Pipeline
 from mibci.evaluation.protocols import Protocols
 from mibci.evaluation.transfer import evaluate
 from mibci.export.torchscript import compile_decoder
-from mibci.training.closed_form import make_method
+from mibci.training.choose import make_method
+from mibci.training.module import DecoderModule
 from tests.helpers import MODELS, loaded, on_files
 from tests.test_contract import QUICK
 
@@ -97,18 +99,20 @@ def test_a_model_stays_on_its_device_and_exports_to_the_cpu(name, study):
     settings, subject = load_settings(words), loaded(*words)
     pipeline = Pipeline(make_recipe(settings, subject))
     fit_cleaning(pipeline, subject)
-    module = make_method(pipeline, settings.seed)
+    method = make_method(pipeline, settings.seed)
     with SecondDevice(), Constructors():
-        if module.iterative:  # Lightning knows no such device, so this takes its steps
-            x = module.to(OTHER).examples(subject.calibration)
-            labels = torch.tensor([window["label"] for block in subject.calibration for window in block.windows])
-            with torch.no_grad():
-                assert module.train().loss(x, labels.to(OTHER), torch.arange(len(x), device=OTHER)).device == OTHER
-                module.eval().finish(subject.calibration)
+        DecoderModule(method).to(OTHER)
+        if method.iterative:  # Lightning knows no such device, so this takes its steps
+            method.begin(subject.calibration)
+            labels, trials = WindowIndex.of(subject.calibration).tensors(OTHER)
+            with torch.no_grad(), method.training_batch(labels, trials):
+                windows, labels = method.augmentation(method.examples(subject.calibration), labels)
+                assert (method.loss(method.logits(windows), labels) + method.penalty()).device == OTHER
+            method.finish()
         else:
-            module.to(OTHER).calibrate(subject.calibration)
-        protocols = Protocols(module, subject.calibration, subject.online, settings.evaluation, list)
-        assert module.iterative or protocols.calibration_cv.counted.all()
+            method.calibrate(subject.calibration)
+        protocols = Protocols(method, subject.calibration, subject.online, settings.evaluation, list)
+        assert method.iterative or protocols.calibration_cv.counted.all()
         assert evaluate(protocols, with_curve=False)["rows"]
         assert {tensor.device for tensor in pipeline.state_dict().values()} == {OTHER}
         on_cpu = pipeline.on_cpu()

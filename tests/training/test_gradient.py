@@ -8,7 +8,6 @@ from scipy import signal
 from mibci.core.errors import MibciError
 from mibci.training.device import choose_device
 from mibci.training.module import DecoderModule
-from mibci.training.network import recombine
 from tests.helpers import SMALL_COHORT, on_files, probabilities, save, train
 
 CNN = ("model=cnn", "trainer.max_epochs=10")
@@ -38,16 +37,6 @@ def test_deep_csp_narrows_onto_the_only_informative_band_and_beats_csp(tmp_path)
     assert np.allclose(fitted["history"]["edges"][0], [[7, 30]], atol=1.2)
     assert 15 < low < 19.5 and 20.5 < high < 25
     assert deep.scores("online")["s"] > classic.scores("online")["s"] + 0.15
-
-
-def test_recombined_segments_stay_in_their_class_and_place():
-    y = torch.arange(10) % 2
-    x = (100 * torch.arange(10.0)[:, None] + torch.arange(8))[:, None]
-    torch.manual_seed(0)
-    mixed = recombine(x, y, 4)
-    assert (
-        (mixed % 100 == torch.arange(8)).all() and (mixed // 100 % 2 == y[:, None, None]).all() and not mixed.equal(x)
-    )
 
 
 def test_the_seed_decides_the_numbers(trained, study, tmp_path):
