@@ -74,7 +74,7 @@ def peer_tallies(subject: Subject, pipeline: Pipeline) -> Iterator[tuple[float, 
     whitener = invsqrtm(mean_riemann(known[:: len(known) // 100]))
     x, targets = upper(logm(whitener @ known @ whitener)), []
     for run in runs:
-        own = np.where(run.trial_at == NONE, NONE, -2)
+        own = np.where(run.trial_of_hop == NONE, NONE, -2)
         for onset, end, label in run.trials:
             own[(run.seconds >= onset + 1) & (run.seconds <= end)] = label
         targets.append(own)

@@ -19,7 +19,7 @@ from mibci.io.formats.bci2000 import is_bci2000
 from mibci.io.meaning.cues import list_markers
 from mibci.io.meaning.roles import LEAST_EEG_RATE
 from mibci.io.read import READERS, ending, file_order, read_recording
-from mibci.io.recording import MarkerSource, Recording, Standing, UnitOrigin
+from mibci.io.recording import MarkerSource, Priority, Recording, UnitOrigin
 from mibci.io.selection import choose_channels
 from mibci.io.trial_files import FROM_PATH
 from mibci.io.units import AMBIGUOUS, settle_unit
@@ -29,11 +29,11 @@ _MOST_MARKERS_OF_A_TRIAL = 5  # a file with more is taken for a whole run, whate
 _TABLES = (".csv", ".tsv", ".txt")
 _LARGEST_SIDECAR_BYTES = 2**17  # beside recordings in other formats, a table up to this size is no recording
 _USES = {
-    Standing.CUES: "cues",
-    Standing.SECOND: "other names for the cues",
-    Standing.SPARE: "cues if no likelier source has the classes",
-    Standing.LAST: "cues only if no other source has the classes",
-    Standing.IGNORED: "no cues",
+    Priority.CUES: "cues",
+    Priority.SECOND: "other names for the cues",
+    Priority.SPARE: "cues if no likelier source has the classes",
+    Priority.LAST: "cues only if no other source has the classes",
+    Priority.IGNORED: "no cues",
 }
 _UNIT_ORIGINS = {
     UnitOrigin.STATED: "as stated",
@@ -118,7 +118,7 @@ def _describe(recording: Recording, options: ReadOptions) -> None:
     print_lines(*(f"  {title:<11}{text}" for title, text in _overview(recording, picks, unit).items()))
 
     decisions = [f"{decision.text} [{decision.key}]" for decision in recording.decisions]
-    decisions += map(_describe_source, sorted(recording.marker_sources, key=lambda source: source.standing))
+    decisions += map(_describe_source, sorted(recording.marker_sources, key=lambda source: source.priority))
     print_lines(*(f"  {'' if index else 'decided':<11}{text}" for index, text in enumerate(decisions)))
 
     warnings = [*recording.notes, *(source.problem for source in recording.marker_sources if source.problem)]
@@ -168,4 +168,4 @@ def _overview(recording: Recording, picks: list[int], unit: str) -> dict[str, st
 def _describe_source(source: MarkerSource) -> str:
     """Return a line that says what a source of markers holds, how it will be used, and why."""
     counts = list_markers(Counter(marker.text for marker in source.readings[0]), 8)
-    return f"{_USES[source.standing]}: {source.name}, with {counts}; {source.reason} [data.markers]"
+    return f"{_USES[source.priority]}: {source.name}, with {counts}; {source.reason} [data.markers]"

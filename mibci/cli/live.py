@@ -159,7 +159,7 @@ def _connect(
         from mibci.sources import lsl_streams as lsl
 
         cue_inlet = streams.CueInlet(arguments.markers, controller.cues, tell)
-        cue_inlet.connect(lsl.look_around())  # before the signal is read, so that no cue is missed
+        cue_inlet.connect(lsl.find_streams())  # before the signal is read, so that no cue is missed
     tell(f"Reading {getattr(amplifier, 'name', amplifier.description)}.")
     return LiveRunner(amplifier, controller, tell, arguments.markers, cue_inlet)
 

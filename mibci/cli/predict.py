@@ -16,7 +16,7 @@ from mibci.decoding.records import DecoderMetadata
 from mibci.io.read import read_recording
 from mibci.io.recording import Recording
 from mibci.io.trial_files import FROM_PATH, read_trials
-from mibci.live.replay import cued_windows, prepare, replay_recording
+from mibci.live.replay import check_and_scale, cued_windows, replay_recording
 
 
 def _open_recording(path: Path, metadata: DecoderMetadata, settings: list[str]) -> tuple[Recording, list[int]]:
@@ -36,13 +36,13 @@ def _open_recording(path: Path, metadata: DecoderMetadata, settings: list[str]) 
             recording = read_trials([path.absolute()], path.absolute().parent.parent, cues, as_trained)
         else:
             recording = read_recording(path, as_trained)
-        return recording, prepare(recording, metadata, as_trained.unit)
+        return recording, check_and_scale(recording, metadata, as_trained.unit)
     except MibciError as error:
         if as_trained == plain:
             raise
         try:
             recording = read_recording(path, plain)
-            picks = prepare(recording, metadata, plain.unit)
+            picks = check_and_scale(recording, metadata, plain.unit)
         except MibciError:
             raise error from None
         recording.notes.append(f"{path.name} is read without training's data keys, which do not fit it: {error}")

@@ -34,7 +34,7 @@ def replace_file(new: Path, path: Path) -> None:
             return
 
 
-def write_through(path: Path, text: str) -> None:
+def write_and_sync(path: Path, text: str) -> None:
     """Write text and wait until it is on the disk, so that a power cut after a rename leaves no empty file."""
     with path.open("w", encoding="utf-8") as file:
         file.write(text)
@@ -75,7 +75,7 @@ def check_version(found: object, newest: int, path: Path) -> None:
 def write_text(path: Path, text: str) -> None:
     """Write a text file atomically, in UTF-8."""
     with atomic(path) as temporary:
-        write_through(temporary, text)
+        write_and_sync(temporary, text)
 
 
 def write_json(path: Path, content: Any) -> None:

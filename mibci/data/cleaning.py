@@ -36,7 +36,7 @@ def fit_recentering(pipeline: Pipeline, blocks: list[Block]) -> None:
     if blocks:
         pipeline.recenter.fit(_covariances(pipeline, blocks, pipeline.recenter.block))
     else:
-        pipeline.recenter.start_blind(pipeline.spec)
+        pipeline.recenter.start_uncalibrated(pipeline.spec)
 
 
 def _fit_reduction(pipeline: Pipeline, subject: Subject) -> Tensor:

@@ -87,7 +87,7 @@ class Hops:
         return np.asarray(self.dense.windows["end_sample"] / self.dense.sfreq)
 
     @property
-    def trial_at(self) -> np.ndarray:
+    def trial_of_hop(self) -> np.ndarray:
         """Return for each hop the index of the trial that a command there would count for, or NONE."""
         numbers = np.full(len(self.valid), NONE)
         for number, (onset, end, _) in enumerate(self.trials):
@@ -105,11 +105,11 @@ def tally(runs: list[Hops], commands: list[np.ndarray]) -> Tally:
     rest_hops = 0
     latencies: list[float] = []
     for run, commanded in zip(runs, commands, strict=True):
-        trial_at = run.trial_at
+        trial_of_hop = run.trial_of_hop
         command_hops = np.flatnonzero((commanded != NONE) & run.scored)
-        n_false += int((trial_at[command_hops] == NONE).sum())
-        rest_hops += int(((trial_at == NONE) & run.scored).sum())
-        trials, first_commands = np.unique(trial_at[command_hops], return_index=True)
+        n_false += int((trial_of_hop[command_hops] == NONE).sum())
+        rest_hops += int(((trial_of_hop == NONE) & run.scored).sum())
+        trials, first_commands = np.unique(trial_of_hop[command_hops], return_index=True)
         for trial, hop in zip(trials, command_hops[first_commands], strict=True):
             if trial == NONE:
                 continue

@@ -7,7 +7,7 @@ import numpy as np
 from mibci.core.errors import MibciError
 from mibci.core.settings.evaluation import Evaluation
 from mibci.data.blocks import Block, WindowIndex, select_windows
-from mibci.layers.folds import deal
+from mibci.layers.folds import assign_folds
 
 
 class Folds(NamedTuple):
@@ -54,7 +54,7 @@ def make_folds(index: WindowIndex, n_classes: int, settings: Evaluation, seed: i
             fold_numbers[repeat, mask] = np.unique(index.runs[mask], return_inverse=True)[1]
         else:
             rng = np.random.default_rng([seed, repeat, 1])
-            fold_numbers[repeat, mask] = deal(index.labels[mask], index.groups[mask], settings.folds, rng)
+            fold_numbers[repeat, mask] = assign_folds(index.labels[mask], index.groups[mask], settings.folds, rng)
     n_folds = fold_numbers.max() + 1
     if n_folds < 2:
         raise MibciError("it has a single run, and evaluation.group=run needs two")

@@ -5,11 +5,11 @@ import numpy as np
 UNITS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "nV": 1e-9}
 AMPLITUDE_BAND = (5, 35)  # Hz: above the electrodes' offsets and drift, and below mains hum
 # Ranges of amplitude, in volts RMS within that band.
-PLAIN = (0.4e-6, 200e-6)  # typical scalp EEG; it spans less than the factor of 1000 between two units
-BELIEVABLE = (0.1e-6, 400e-6)  # a wider range, which scalp EEG may still reach
+TYPICAL_RANGE = (0.4e-6, 200e-6)  # typical scalp EEG; it spans less than the factor of 1000 between two units
+PLAUSIBLE_RANGE = (0.1e-6, 400e-6)  # a wider range, which scalp EEG may still reach
 
 
-def bridged(pieces: np.ndarray, least: float = 0.5) -> np.ndarray:
+def fill_lost_samples(pieces: np.ndarray, least: float = 0.5) -> np.ndarray:
     """Fill each lost (not finite) sample with the last valid one before it, for measuring and drawing.
 
     Lost samples at the start of a row take the first valid one.
@@ -34,7 +34,7 @@ def band_amplitude(pieces: np.ndarray, sfreq: float) -> np.ndarray:
     pieces: (pieces, channels, samples).
     """
     n_samples = pieces.shape[-1]
-    pieces = bridged(pieces)
+    pieces = fill_lost_samples(pieces)
     pieces = pieces - pieces[..., :1]  # leaves a flat channel exactly zero
     taper = np.hanning(n_samples + 2)[1:-1]
     spectrum = np.fft.rfft((pieces - pieces.mean(-1, keepdims=True)) * taper)

@@ -1,10 +1,8 @@
 """The plain values that checkpoints and exported decoders store beside their tensors."""
 
-from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
 
-Section = Mapping[str, Any]
-"""One section of the configuration as plain values. Its dataclass in `core/settings` declares and checks the keys."""
+from mibci.core.settings.declare import Section
 
 
 class Steps(TypedDict):

@@ -13,7 +13,7 @@ from mibci.decoding.decoder import Decoder
 from mibci.decoding.exported import METADATA_FILE, torchscript
 from mibci.decoding.pipeline import Pipeline
 from mibci.export.onnx_graph import Graph
-from mibci.export.torchscript import compile_decoder, describe
+from mibci.export.torchscript import compile_decoder, decoder_metadata
 from mibci.layers.build import foreign_modules
 from mibci.linalg import products
 
@@ -39,7 +39,7 @@ def export_onnx(pipeline: Pipeline, path: Path, sfreq: float | None = None) -> N
     model = onnx.load_from_string(serialised)
     onnx.helper.strip_doc_string(model)
     sizes = {"state_size": sum(graph.sizes), "run_state_size": sum(graph.sizes[:-1])}
-    onnx.helper.set_model_props(model, {METADATA_FILE: json.dumps({**describe(pipeline, sfreq), **sizes})})
+    onnx.helper.set_model_props(model, {METADATA_FILE: json.dumps({**decoder_metadata(pipeline, sfreq), **sizes})})
     with atomic(path) as temporary:
         temporary.write_bytes(model.SerializeToString())
 

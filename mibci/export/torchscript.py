@@ -21,7 +21,7 @@ _EXAMPLE_WINDOWS = 4  # of noise, on which the trace of a user's model is compar
 _TYPICAL_AMPLITUDE = 1e-5  # volts RMS of that noise, where no calibration gives it
 
 
-def describe(pipeline: Pipeline, sfreq: float | None) -> DecoderMetadata:
+def decoder_metadata(pipeline: Pipeline, sfreq: float | None) -> DecoderMetadata:
     """Return the content of `decoder.json`. Of a recording's header, it reveals only the channel names and the rate.
 
     sfreq: the amplifier's rate in Hz; None for that of the online recordings.
@@ -104,4 +104,4 @@ def typical_size(pipeline: Pipeline) -> float:
 
 def export_torchscript(pipeline: Pipeline, path: Path, sfreq: float | None = None) -> None:
     """Write the pipeline to `path` as a TorchScript decoder with its metadata, for an amplifier at `sfreq` Hz."""
-    save_decoder(compile_decoder(pipeline, sfreq), describe(pipeline, sfreq), path)
+    save_decoder(compile_decoder(pipeline, sfreq), decoder_metadata(pipeline, sfreq), path)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mibci.io.recording import Decision, MarkerSource, Span, Standing
+from mibci.io.recording import Decision, MarkerSource, Priority, Span
 
 Picks = list[int] | slice
 
@@ -54,7 +54,7 @@ class Correction(NamedTuple):
     """A column of a BIDS events.tsv, with how likely it is to name the cues, and why."""
 
     events: Events
-    standing: Standing
+    priority: Priority
     reason: str
 
 

@@ -41,7 +41,7 @@ class Span(NamedTuple):
     reason: str
 
 
-class Standing(IntEnum):
+class Priority(IntEnum):
     """How likely a source of markers is to hold the cues. A lower value is likelier.
 
     The cues are taken from the likeliest source that has any of the classes.
@@ -69,13 +69,13 @@ class MarkerSource:
 
     readings: the ways to read it as markers, the likeliest first. A trigger, for example, can be read with or without
         the bits that never change.
-    reason: why it has its standing, for `mibci inspect`.
+    reason: why it has its priority, for `mibci inspect`.
     problem: the error message to give if its markers are needed, when they cannot be used.
     """
 
     name: str
     readings: list[list[Marker]]
-    standing: Standing = Standing.CUES
+    priority: Priority = Priority.CUES
     reason: str = ""
     problem: str | None = None
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 
 from mibci.core.errors import MibciError
-from mibci.decoding.quality import BELIEVABLE, PLAIN, UNITS, band_amplitude, typical_amplitude
+from mibci.decoding.quality import PLAUSIBLE_RANGE, TYPICAL_RANGE, UNITS, band_amplitude, typical_amplitude
 from mibci.io.recording import Recording, UnitOrigin
 
 AMBIGUOUS = (
@@ -34,7 +34,7 @@ def settle_unit(recording: Recording, picks: Sequence[int], unit: str | None) ->
     unit: `data.unit`, which overrides both the header and the amplitude.
     """
     amplitude = typical_amplitude(band_amplitude(recording.probe()[:, picks], recording.sfreq))
-    header_is_believable = bool(recording.header_scale) and BELIEVABLE[0] <= amplitude <= BELIEVABLE[1]
+    header_is_believable = bool(recording.header_scale) and PLAUSIBLE_RANGE[0] <= amplitude <= PLAUSIBLE_RANGE[1]
     factor = 1.0
     note = None
     if unit is not None:
@@ -61,7 +61,7 @@ def _guess_factor(amplitude: float, header_scale: float | None) -> tuple[float, 
 
     amplitude: the typical RMS at 5-35 Hz, with `header_scale` applied.
     """
-    low, high = PLAIN
+    low, high = TYPICAL_RANGE
     applied = header_scale or 1.0
     fault = "name no unit" if header_scale is None else "name a wrong unit"
     for name, scale in UNITS.items():

@@ -16,7 +16,7 @@ Candidate = Callable[[Tensor], Tensor]
 """A function from training masks (folds, trials) to the features (folds, trials, n) of all trials in each fold."""
 
 
-def deal(y: np.ndarray, groups: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
+def assign_folds(y: np.ndarray, groups: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
     """Assign each window to a fold at random. A group stays in one fold, and each class spreads evenly over the folds.
 
     y, groups: (windows,), each window's class and group. The result is each window's fold number.
@@ -42,7 +42,7 @@ def inner_folds(y: Tensor, train: Tensor, groups: Tensor, n_folds: int, n_repeat
     for outer, rows in enumerate(train.cpu().numpy()):
         rng = np.random.default_rng(0)
         for repeat in range(n_repeats):
-            fold_numbers[outer, repeat, 0, rows] = deal(labels[rows], group_ids[rows], n_folds, rng)
+            fold_numbers[outer, repeat, 0, rows] = assign_folds(labels[rows], group_ids[rows], n_folds, rng)
     test = torch.as_tensor(fold_numbers == np.arange(n_folds)[:, None], device=train.device).flatten(1, 2)
     return train[:, None] & ~test, test
 

@@ -30,7 +30,7 @@ from mibci.live.guard import Expected
 _WRONG_UNIT_FACTOR = 100  # an amplitude that differs this much from the calibration's, up or down, is in another unit
 
 
-def prepare(recording: Recording, metadata: DecoderMetadata, unit: str | None) -> list[int]:
+def check_and_scale(recording: Recording, metadata: DecoderMetadata, unit: str | None) -> list[int]:
     """Check that the recording fits the decoder, scale it to volts, and return the indices of the decoder's channels.
 
     unit: `data.unit`, or None to go by the file's header and amplitude.

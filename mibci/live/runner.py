@@ -13,10 +13,10 @@ from mibci.live.control import Controller, Decision
 from mibci.live.cues import CueReferee
 from mibci.live.marker_reader import MarkerReader
 from mibci.live.outputs.base import STALE_SECONDS
-from mibci.sources.arrivals import OTHER_ORIGIN_SECONDS
+from mibci.sources.arrivals import FOREIGN_CLOCK_SECONDS
 from mibci.sources.base import Amplifier, Hardware, SignalLost
 
-_WARM_UP_SECONDS = 3 * OTHER_ORIGIN_SECONDS  # of signal, within which the length of a stream's chunks shows
+_WARM_UP_SECONDS = 3 * FOREIGN_CLOCK_SECONDS  # of signal, within which the length of a stream's chunks shows
 
 
 class _StreamMarker(NamedTuple):
@@ -77,7 +77,7 @@ class LiveRunner:
         """Read the cues up to the end of the amplifier's newest chunk (channels, samples), and yield its decisions."""
         amplifier = self.amplifier
         arrived = time.perf_counter() - amplifier.lag
-        for text in amplifier.take_news():
+        for text in amplifier.take_warnings():
             self.warn(text)
         if amplifier.lost and not self._was_lost:
             self.warn("The signal was lost. No commands are given until it is back.")
@@ -142,7 +142,7 @@ class LiveRunner:
         timeline = amplifier.timeline
         chunk_span = (timeline.stamp_of(timeline.count - n_samples), timeline.stamp_of(timeline.count))
         for marker in self._new_markers:
-            stamp = amplifier.arrivals.own(marker.stamp, marker.arrival, chunk_span)
+            stamp = amplifier.arrivals.to_stream_clock(marker.stamp, marker.arrival, chunk_span)
             self._waiting_markers.append(marker._replace(stamp=stamp))
         self._new_markers.clear()
         self._waiting_markers.sort(key=lambda marker: marker.stamp)
@@ -159,7 +159,9 @@ def _find_trigger_channels(amplifier: Amplifier, markers: str | None) -> list[in
     channels = list(enumerate(amplifier.channels))
     if markers is not None:
         return [index for index, channel in channels if canonical(channel.name) == canonical(markers)]
-    if getattr(amplifier, "played", False):  # mibci play has read the triggers, and sends them as a marker stream
+    if getattr(
+        amplifier, "from_mibci_play", False
+    ):  # mibci play has read the triggers, and sends them as a marker stream
         return []
     return [
         index

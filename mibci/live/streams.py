@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mibci.io.contents import Stream
-from mibci.io.meaning.streams import OWN_SOURCE, stream_standing
-from mibci.io.recording import Standing
+from mibci.io.meaning.streams import OWN_SOURCE, stream_priority
+from mibci.io.recording import Priority
 from mibci.live.control import Decision
 from mibci.live.cues import CueTracker
 from mibci.live.marker_reader import MarkerReader
@@ -41,7 +41,7 @@ class CueInlet:
         """Open those of the `found` streams (pylsl's StreamInfo) that hold cues and are not open yet."""
         for info in self._cue_streams(found):
             if info.uid() not in self.inlets:
-                with suppress(*lsl.GONE):
+                with suppress(*lsl.CONNECTION_ERRORS):
                     self._open(info)
 
     def pull(self) -> list[tuple[str, float, str]]:
@@ -54,7 +54,7 @@ class CueInlet:
             try:
                 for values, stamps in lsl.drain(inlet):
                     markers += [(reader.stream.name, stamp, text) for stamp, text in reader.add(stamps, values)]
-            except lsl.GONE:
+            except lsl.CONNECTION_ERRORS:
                 del self.inlets[uid]
                 self._next_look = time.perf_counter() + _LOOK_SECONDS  # by then the resolver has forgotten the stream
         return markers
@@ -66,12 +66,12 @@ class CueInlet:
             return [info for info in candidates if info.name() == self.name]
         cue_streams = []
         for info in candidates:
-            rank, _ = stream_standing(info.name(), info.type(), info.source_id())
-            if rank == Standing.CUES:
+            rank, _ = stream_priority(info.name(), info.type(), info.source_id())
+            if rank == Priority.CUES:
                 cue_streams.append(info)
         if cue_streams or self.inlets:
             return cue_streams
-        return list(lsl.fitting(found, "Markers", None))
+        return list(lsl.matching_streams(found, "Markers", None))
 
     def _open(self, found: Any) -> None:
         """Open one stream, and give it a reader."""

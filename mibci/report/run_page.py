@@ -6,9 +6,9 @@ from pathlib import Path
 from mibci.core.notes import NoteKind
 from mibci.report import accuracy, scalp, self_paced, sentences, tables
 from mibci.report.advice import verdict_sentences
+from mibci.report.fitting import search_maps, selected_features, training_curves
 from mibci.report.learning import learning_curves
 from mibci.report.page import Section, write_page
-from mibci.report.results import search_maps, selected_features, training_curves
 from mibci.report.style import house_style
 from mibci.runs.comparison import Comparison
 from mibci.runs.folder import Run

@@ -93,7 +93,7 @@ class Session:
         self._report_change("signal", "The signal is lost." if rig.amplifier.lost else None, "The signal is back.")
         self._report_change("output", rig.output.problem, "The output works again.")
         self._report_change("manifest", self.folder.retry_manifest(), "session.json is up to date again.")
-        for text in rig.amplifier.take_news():
+        for text in rig.amplifier.take_warnings():
             self.journal.note(text, warning=True)
         self.journal.frames(rig.display.frames())
         return chunk

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 
 import mibci
 from mibci.core.errors import MibciError
-from mibci.core.storage import atomic, replace_file, write_text, write_through
+from mibci.core.storage import atomic, replace_file, write_and_sync, write_text
 from mibci.data.sources.session import DERIVATIVES, MANIFEST, NEXT_MANIFEST, has_manifest
 from mibci.session.appending import GrowingTable
 
@@ -170,7 +170,7 @@ class SessionFolder:
         """Try to write session.json if it is out of date. Return a warning for the operator if that keeps failing."""
         if self._unsaved_manifest and time.perf_counter() >= self._next_try:
             try:
-                write_through(self.derived / NEXT_MANIFEST, self._unsaved_manifest)
+                write_and_sync(self.derived / NEXT_MANIFEST, self._unsaved_manifest)
                 (self.derived / NEXT_MANIFEST).replace(self.derived / MANIFEST)
             except OSError:
                 self._next_try = time.perf_counter() + _RETRY_SECONDS
@@ -194,7 +194,7 @@ class SessionFolder:
             table.close()
         with suppress(OSError):
             if self._unsaved_manifest:
-                write_through(self.derived / NEXT_MANIFEST, self._unsaved_manifest)
+                write_and_sync(self.derived / NEXT_MANIFEST, self._unsaved_manifest)
                 replace_file(self.derived / NEXT_MANIFEST, self.derived / MANIFEST)
         self._lock.release()
         with suppress(OSError):

@@ -13,8 +13,8 @@ import pandas as pd
 
 from mibci.evaluation.metrics import chance_limit
 from mibci.evaluation.results import read_result
+from mibci.report.fitting import selected_features
 from mibci.report.page import Section, write_page
-from mibci.report.results import selected_features
 from mibci.report.scalp import placement_warnings, scalp_plots
 from mibci.report.style import COLOURS, GREY, Plot, house_style, legend_above, panels
 from mibci.report.tables import SIMULATED, Table, percent

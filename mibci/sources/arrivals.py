@@ -10,8 +10,8 @@ import statistics
 from collections import deque
 from typing import NamedTuple
 
-OTHER_ORIGIN_SECONDS = 5.0  # a stamp that is further than this from the time of its arrival is not on this clock
-_SAME_CLOCK_SECONDS = 2 * OTHER_ORIGIN_SECONDS  # two times that are this close count as being on one clock
+FOREIGN_CLOCK_SECONDS = 5.0  # a stamp that is further than this from the time of its arrival is not on this clock
+_SAME_CLOCK_SECONDS = 2 * FOREIGN_CLOCK_SECONDS  # two times that are this close count as being on one clock
 _SHORTEST_WAIT_SECONDS = 0.1  # a shorter time between two chunks does not count as a wait
 _REMEMBERED_WAITS = 8
 _WAITING_SHARE = 0.6  # a stream that keeps us waiting for more of the time than this sends long chunks
@@ -44,7 +44,7 @@ class Arrivals:
         delay = now - newest
         if self._last_arrival is None:
             self.delay = delay
-            self.foreign = abs(delay) > OTHER_ORIGIN_SECONDS
+            self.foreign = abs(delay) > FOREIGN_CLOCK_SECONDS
         else:
             waited = now - self._last_arrival
             self.delay = min(delay, self.delay + _MAX_DRIFT * max(0.0, waited))
@@ -74,7 +74,7 @@ class Arrivals:
         usual_delay = self.delay if self.foreign else max(0.0, self.delay)
         return now - stamp - usual_delay
 
-    def own(self, stamp: float, arrival: float, span: tuple[float, float]) -> float:
+    def to_stream_clock(self, stamp: float, arrival: float, span: tuple[float, float]) -> float:
         """Convert the stamp of another stream's marker to this stream's clock.
 
         arrival: when the marker arrived, on this computer's clock.

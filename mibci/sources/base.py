@@ -67,7 +67,7 @@ class Amplifier:
             self._all_warnings = [*self._all_warnings, text]
             self.pending_warnings = [*self.pending_warnings, text]
 
-    def take_news(self) -> list[str]:
+    def take_warnings(self) -> list[str]:
         """Return the queued warnings, and empty the queue."""
         warnings = list(self.pending_warnings)
         self.pending_warnings = ()

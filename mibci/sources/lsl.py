@@ -34,7 +34,7 @@ def _find_stream(keys: LslSource) -> Any:
     """Wait up to `source.wait` seconds for the EEG stream, and return its `StreamInfo`."""
     deadline = time.perf_counter() + keys.wait
     while True:
-        found = lsl.only_eeg_stream(lsl.look_around(), keys.stream)
+        found = lsl.only_eeg_stream(lsl.find_streams(), keys.stream)
         if found is not None:
             return found
         if time.perf_counter() > deadline:
@@ -58,10 +58,10 @@ class LslAmplifier(Hardware):
         self.wanted = wanted
         found = _find_stream(keys)
         self.name = found.name()
-        self.played = found.source_id().startswith(lsl.PLAY_SOURCE)  # whether `mibci play` sends it
+        self.from_mibci_play = found.source_id().startswith(lsl.PLAY_SOURCE)  # whether `mibci play` sends it
         try:
             channels, self._scales = self._describe(found)
-        except lsl.GONE as error:
+        except lsl.CONNECTION_ERRORS as error:
             raise MibciError(f"Stream {self.name} was found, but cannot be read. A firewall may be why.") from error
         super().__init__(found.nominal_srate(), channels, keys.wait)
         self._stream = found
@@ -121,7 +121,7 @@ class LslAmplifier(Hardware):
             if sample is not None:
                 pieces.append((np.array([sample]), np.array([stamp])))
                 pieces.extend(lsl.drain(inlet))
-        except lsl.GONE:
+        except lsl.CONNECTION_ERRORS:
             self._inlet = None
         if not pieces:
             return None
@@ -135,14 +135,14 @@ class LslAmplifier(Hardware):
 
         A sender that hangs keeps its socket and may even answer, so its restarted successor is preferred.
         """
-        same_name = lsl.eeg_streams(lsl.look_around(), self.name)
+        same_name = lsl.eeg_streams(lsl.find_streams(), self.name)
         successors = [info for info in same_name if info.uid() != self._stream.uid()]
         if not successors and (self._inlet is None or self.silence > _DEAD_LINK_SECONDS):
             successors = same_name
         if not successors or self.closed or not self.lost:
             return
         found = max(successors, key=lambda info: info.created_at())
-        with suppress(*lsl.GONE):
+        with suppress(*lsl.CONNECTION_ERRORS):
             channels, scales = self._describe(found)
             if sorted(channels) != sorted(self.channels) or found.nominal_srate() != self.sfreq:
                 raise MibciError(f"Stream {self.name} came back with other channels or another rate.")

@@ -1,6 +1,6 @@
 """Helpers around pylsl for finding, reading and publishing Lab Streaming Layer streams.
 
-`info` is always a `pylsl.StreamInfo`, and `found` is one or a list of them from `look_around`.
+`info` is always a `pylsl.StreamInfo`, and `found` is one or a list of them from `find_streams`.
 """
 
 import os
@@ -17,7 +17,7 @@ from mibci.io.contents import Channel, numbered
 from mibci.io.meaning.streams import OWN_SOURCE
 
 pylsl = require("pylsl", "live")
-GONE = (pylsl.util.LostError, pylsl.util.TimeoutError)  # what pylsl raises when a sender has gone
+CONNECTION_ERRORS = (pylsl.util.LostError, pylsl.util.TimeoutError)  # what pylsl raises when a sender has gone
 PLAY_SOURCE = "mibci-play-"  # the start of the source ID of what `mibci play` sends
 _PULL_SAMPLES = 1024  # the most that one call to pylsl fetches
 _SEARCH_SECONDS = 1.2  # liblsl asks its known peers only after half a second, and they need time to answer
@@ -36,7 +36,7 @@ def _silence_library() -> None:
 _silence_library()
 
 
-def fitting(found: Sequence[Any], kind: str, name: str | None) -> list[Any]:
+def matching_streams(found: Sequence[Any], kind: str, name: str | None) -> list[Any]:
     """Return the streams with this name, or without a name those of this type that no mibci decoder publishes."""
     if name is not None:
         return [info for info in found if info.name() == name]
@@ -44,14 +44,14 @@ def fitting(found: Sequence[Any], kind: str, name: str | None) -> list[Any]:
     return [info for info in of_kind if not info.source_id().startswith(OWN_SOURCE)]
 
 
-def look_around() -> list[Any]:
+def find_streams() -> list[Any]:
     """Return every stream in reach. This takes about a second."""
     return list(pylsl.resolve_streams(_SEARCH_SECONDS))
 
 
 def eeg_streams(found: Sequence[Any], name: str | None) -> list[Any]:
     """Return the streams that may be the amplifier's: those with this name, or without a name those of type EEG."""
-    named = fitting(found, "EEG", name)
+    named = matching_streams(found, "EEG", name)
     # Some programs give their markers, or their other sensors, the amplifier's name.
     return [info for info in named if info.type().casefold() == "eeg"] or named
 

@@ -20,7 +20,7 @@ from mibci.data.loading.units import UnitLedger
 from mibci.data.movements import movement_of
 from mibci.data.sources.base import CALIBRATION, open_source
 from mibci.data.trials import REST, TrialRules, find_cues, task_ends
-from mibci.decoding.quality import bridged
+from mibci.decoding.quality import fill_lost_samples
 from mibci.io.meaning.cues import choose_cues
 from mibci.sources.base import Channel
 from mibci.sources.participant import Participant
@@ -215,7 +215,7 @@ class RecordedParticipant(Participant):
 
         A step between two stretches would ring in the filters.
         """
-        filled = np.nan_to_num(bridged(piece, 0))
+        filled = np.nan_to_num(fill_lost_samples(piece, 0))
         if self._offset is None:
             self._offset = np.zeros((len(piece), 1)) if self._last_sample is None else self._last_sample - filled[:, :1]
         if np.isfinite(piece).any(1).all():

@@ -22,7 +22,7 @@ from mibci.data.windows import cut_unfiltered
 from mibci.decoding.pipeline import Pipeline
 from mibci.layers.features.csp import CSP
 from mibci.layers.filters.learnable import LearnableBands
-from mibci.layers.folds import deal
+from mibci.layers.folds import assign_folds
 from mibci.layers.heads.lda import LDA
 from mibci.training.gradient import GradientTraining
 from mibci.training.method import NotFitted
@@ -117,7 +117,7 @@ class BandTraining(GradientTraining):
     def _cross_fitted_logits(self, windows: Tensor, labels: Tensor, trials: Tensor) -> Tensor:
         """Score each window of a training batch by the solution of the batch's other folds."""
         rng = np.random.default_rng(int(torch.randint(2**31, ())))
-        folds = deal(labels.cpu().numpy(), trials.cpu().numpy(), self.keys.n_folds, rng)
+        folds = assign_folds(labels.cpu().numpy(), trials.cpu().numpy(), self.keys.n_folds, rng)
         fold_of = torch.as_tensor(folds, device=labels.device)
         train = fold_of != torch.arange(self.keys.n_folds, device=labels.device)[:, None]
         logits = self._solve_folds(windows, labels, train, trials)

@@ -158,7 +158,7 @@ def _targets(run: Hops, block: Block, delay: float) -> np.ndarray:
 
     delay: the seconds from a cue to the first hop that counts as imagery.
     """
-    targets = np.where(run.trial_at == NONE, NONE, _UNCLEAR)
+    targets = np.where(run.trial_of_hop == NONE, NONE, _UNCLEAR)
     kept_onsets = set(block.windows["onset"].tolist())
     for onset, end, label in run.trials:
         if round(onset * block.sfreq) in kept_onsets:

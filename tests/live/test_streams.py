@@ -167,7 +167,7 @@ def test_over_lsl_a_trigger_within_the_eeg_and_a_note_in_a_legacy_code_page():
     eeg, notes = lsl.signal_outlet("within", "EEG", 100, names, "uV", "within"), lsl.marker_outlet("notes", "notes")
     amplifier, inlet = LslAmplifier(LslSource(stream="within")), CueInlet(None, controller.cues, print)
     assert [channel.kind for channel in amplifier.channels] == ["misc", "eeg", "stim"]
-    inlet.connect([info for info in lsl.look_around() if info.name() == "notes"])
+    inlet.connect([info for info in lsl.find_streams() if info.name() == "notes"])
     amplifier.pull()
     notes.push_sample(["Übung".encode("cp1252")])
     eeg.push_chunk(np.c_[np.arange(S.n), S.eeg[0], S.line()], lsl.pylsl.local_clock())
@@ -195,4 +195,4 @@ def test_a_source_that_gives_twice_its_rate_is_told_of():
     for stamps in NOW + np.arange(6000).reshape(-1, 20) / 200:
         amplifier.time, amplifier.batch = stamps[-1], Batch(stamps[None], stamps)
         amplifier.pull()
-    assert "about twice the 100 samples" in amplifier.take_news()[0]
+    assert "about twice the 100 samples" in amplifier.take_warnings()[0]

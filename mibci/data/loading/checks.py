@@ -11,7 +11,7 @@ from mibci.data.loading.cutting import LOSSY
 from mibci.data.trials import CUT_OFF, TOO_SHORT, TrialRules
 from mibci.io.meaning.cues import choose_cues, list_markers
 from mibci.io.meaning.lines import AN_OUTPUT
-from mibci.io.recording import MarkerSource, Recording, Standing
+from mibci.io.recording import MarkerSource, Priority, Recording
 
 _MIN_TRIALS = 2  # of each class in the calibration
 # How much an error message lists of the marker sources that were not used.
@@ -33,14 +33,14 @@ class MarkerLedger:
         self.calibration: Counter[str] = Counter()  # how often each marker occurs in that phase
         self.online: Counter[str] = Counter()
         self._unused_source_hints: dict[str, str] = {}
-        self._calibration_rank = Standing.IGNORED  # of the best source of cues in the calibration; lower is better
+        self._calibration_rank = Priority.IGNORED  # of the best source of cues in the calibration; lower is better
         self._label_files: set[Path] = set()
 
     def add(self, recording: Recording, calibrating: bool) -> None:
         """Choose the recording's cues, and count its markers. Add the calibration's recordings first."""
         used = choose_cues(recording, self.rules.labels, self.rules.other_markers)
         if used and calibrating:
-            self._calibration_rank = min(self._calibration_rank, *(source.standing for source in used))
+            self._calibration_rank = min(self._calibration_rank, *(source.priority for source in used))
         elif used:
             self._refuse_outputs_as_cues(recording, used[0])
         self._remember_unused_sources(recording)
@@ -55,7 +55,7 @@ class MarkerLedger:
 
     def _refuse_outputs_as_cues(self, recording: Recording, source: MarkerSource) -> None:
         """Refuse online cues that look like a decoder's output, if the calibration had a proper source of cues."""
-        had_proper_cues = self._calibration_rank < Standing.SPARE
+        had_proper_cues = self._calibration_rank < Priority.SPARE
         if source.reason == AN_OUTPUT and had_proper_cues and not self.from_predictions:
             raise MibciError(
                 f"{recording.name} lacks the calibration's source of cues. {source.name} has the classes, but "

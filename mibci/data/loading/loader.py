@@ -103,7 +103,7 @@ class _BlockReader:
         blocks = []
         for names, block in self._blocks:
             if names != self.montage.names:
-                block = replace(block, signal=block.signal[:, self.montage.among(names)])
+                block = replace(block, signal=block.signal[:, self.montage.indices_in(names)])
             blocks.append(block)
         return blocks
 

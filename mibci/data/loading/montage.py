@@ -34,7 +34,7 @@ class Montage:
             names = ", ".join(name for name in reasons if reasons[name] == reason)
             self.notes.append(f"Not used as EEG ({reason}): {names}. data.channels overrides this.")
 
-    def among(self, earlier: list[str]) -> list[int]:
+    def indices_in(self, earlier: list[str]) -> list[int]:
         """Return the index of each of `names` in `earlier`, the names as they were when an earlier file was read."""
         return [earlier.index(name) for name in self.names]
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mibci.io.recording import Recording
-from mibci.io.units import AMBIGUOUS, check_agreement, settle_unit
+from mibci.io.recording import Recording, UnitOrigin
+from mibci.io.units import check_agreement, settle_unit
 
 
 class UnitLedger:
@@ -16,14 +16,18 @@ class UnitLedger:
     def __init__(self, unit: str | None, notes: list[str]) -> None:
         self.unit = unit
         self.notes = notes
-        self._outcomes: set[str | None] = set()  # the different results of `settle_unit`; None if nothing was guessed
+        self._outcomes: set[tuple[UnitOrigin, float | None]] = set()  # with the unit in volts, where it was guessed
         self._amplitudes: list[tuple[str, float]] = []  # each recording's name, and its amplitude in volts
         self._calibration_amplitudes: list[float] = []
 
     def settle(self, recording: Recording, picks: list[int], calibrating: bool) -> None:
         """Set the recording's scale so that it reads in volts, judging by the channels in `picks`."""
+        before = float(np.mean(recording.scale))
         note = settle_unit(recording, picks, self.unit)
-        self._outcomes.add(note)
+        guessed_unit = None
+        if recording.unit_origin == UnitOrigin.GUESSED:
+            guessed_unit = float(f"{(recording.header_scale or 1.0) * np.mean(recording.scale) / before:.6g}")
+        self._outcomes.add((recording.unit_origin, guessed_unit))
         if note:
             self.notes.append(note)
         self._amplitudes.append((recording.name, recording.amplitude))
@@ -32,7 +36,7 @@ class UnitLedger:
 
     def check(self) -> None:
         """Refuse recordings whose amplitudes are too far apart for one unit, more strictly if a unit was in doubt."""
-        in_doubt = AMBIGUOUS in self._outcomes or len(self._outcomes) > 1
+        in_doubt = (UnitOrigin.UNCLEAR, None) in self._outcomes or len(self._outcomes) > 1
         check_agreement(self._amplitudes, in_doubt)
 
     @property

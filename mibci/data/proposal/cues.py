@@ -13,7 +13,7 @@ import numpy as np
 from mibci.core.errors import MibciError
 from mibci.data.proposal.summary import FileSummary
 from mibci.io.meaning.cues import select_markers
-from mibci.io.recording import Marker, MarkerSource, Standing
+from mibci.io.recording import Marker, MarkerSource, Priority
 
 GDF_CLASSES = {"769": "left", "770": "right", "771": "feet", "772": "tongue"}
 _CLASS_WORDS = re.compile(r"left|right|f[eo]{2}t|tongue|hand|fist|rest|^T[12]$", re.IGNORECASE)
@@ -35,9 +35,9 @@ _FileMarkers = tuple[FileSummary, list[Marker]]
 
 def guess_cues(files: list[FileSummary]) -> tuple[list[str], str | None]:
     """Return the classes' markers, and the name of their source if `data.markers` has to choose it."""
-    pairs = [(file, source) for file in files for source in file.sources if source.standing < Standing.IGNORED]
+    pairs = [(file, source) for file in files for source in file.sources if source.priority < Priority.IGNORED]
     by_source: dict[str, list[_FileMarkers]] = {}
-    for file, source in sorted(pairs, key=lambda pair: pair[1].standing):
+    for file, source in sorted(pairs, key=lambda pair: pair[1].priority):
         by_source.setdefault(source.name, []).append((file, source.readings[0]))
     guesses = {name: _likeliest_cues(_times_by_text(markers), len(files)) for name, markers in by_source.items()}
     usable = [name for name, cues in guesses.items() if len(cues) > 1]
@@ -59,7 +59,7 @@ def cues_in_training(
     """Return the cues that training will find in the file, and their sources. `source_name` is `data.markers`."""
     sources = [source for source in file.sources if not source.problem]
     if source_name is not None:
-        sources = [replace(source, standing=Standing.CUES) for source in sources if source.name == source_name]
+        sources = [replace(source, priority=Priority.CUES) for source in sources if source.name == source_name]
     labels = {text: index for index, text in enumerate(cues)}
     markers, used = select_markers(sources, labels, (), file.sfreq, file.path.name)
     return [marker for marker in markers if marker.text in cues], used

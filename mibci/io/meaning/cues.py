@@ -1,7 +1,7 @@
 """Choosing which of a recording's events are the cues.
 
-A recording may have several sources of markers, such as annotations and a trigger channel, each with a `Standing`.
-Once the classes are known, the cues come from the sources of the best standing that have any of the classes. If there
+A recording may have several sources of markers, such as annotations and a trigger channel, each with a `Priority`.
+Once the classes are known, the cues come from the sources of the best priority that have any of the classes. If there
 are several, they must either agree or cover different stretches of time, and a cue that two of them have counts once.
 """
 
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from mibci.core.errors import MibciError
 from mibci.io.encoding import misreadings
-from mibci.io.recording import Marker, MarkerSource, Recording, Standing, in_time_order, marker_text
+from mibci.io.recording import Marker, MarkerSource, Priority, Recording, in_time_order, marker_text
 
 SAME_CUE_SECONDS = 0.25  # a marker stream and a trigger cable differ by less
 _BOUNCE_SECONDS = 0.1  # a cue that repeats sooner was sent twice, or on every frame
@@ -50,17 +50,17 @@ def is_called(name: str, wanted: str) -> bool:
 
 def prefer_named(sources: list[MarkerSource], wanted: str) -> bool:
     """Make the sources that `data.markers=wanted` selects the only ones for cues. Return whether there are any."""
-    best = min((source.standing for source in sources if is_called(source.name, wanted)), default=None)
+    best = min((source.priority for source in sources if is_called(source.name, wanted)), default=None)
     if best is None:
         return False
     for source in sources:
-        if is_called(source.name, wanted) and source.standing == best:
-            source.standing = Standing.CUES
+        if is_called(source.name, wanted) and source.priority == best:
+            source.priority = Priority.CUES
             source.reason = "data.markers names it"
-        elif source.name == "annotations" and source.standing == Standing.CUES:
-            source.standing = Standing.SPARE  # for the ends of trials and of blocks
+        elif source.name == "annotations" and source.priority == Priority.CUES:
+            source.priority = Priority.SPARE  # for the ends of trials and of blocks
         else:
-            source.standing = Standing.IGNORED
+            source.priority = Priority.IGNORED
             source.reason = "data.markers names another"
     return True
 
@@ -89,21 +89,21 @@ def _new_markers(
 
 
 def likeliest_markers(sources: Sequence[MarkerSource], sfreq: float, every_reading: bool = False) -> list[Marker]:
-    """Merge the markers of the sources with the best standing, for when the classes are not known.
+    """Merge the markers of the sources with the best priority, for when the classes are not known.
 
     Sources with other names for the same events add the texts that are not there yet.
 
     every_reading: the best sources' other readings add their texts too.
     """
-    usable = [source for source in sources if source.standing < Standing.IGNORED and not source.problem]
-    best = min((source.standing for source in usable), default=None)
-    best_sources = [source for source in usable if source.standing == best]
+    usable = [source for source in sources if source.priority < Priority.IGNORED and not source.problem]
+    best = min((source.priority for source in usable), default=None)
+    best_sources = [source for source in usable if source.priority == best]
     markers: list[Marker] = []
     for source in best_sources:
         markers += _new_markers(source.readings[0], markers, SAME_CUE_SECONDS * sfreq, {})
     further_readings = []
-    if best != Standing.SECOND:
-        further_readings += [source.readings[0] for source in usable if source.standing == Standing.SECOND]
+    if best != Priority.SECOND:
+        further_readings += [source.readings[0] for source in usable if source.priority == Priority.SECOND]
     if every_reading:
         further_readings += [reading for source in best_sources for reading in source.readings[1:]]
     for reading in further_readings:
@@ -125,16 +125,16 @@ def _as_candidate(source: MarkerSource, labels: Mapping[str, int], spellings: Ma
 
 
 def _choose_candidates(candidates: list[_Candidate]) -> list[_Candidate]:
-    """Return the candidates to take the cues from: those of the best standing that have cues.
+    """Return the candidates to take the cues from: those of the best priority that have cues.
 
     A source with other names for the same events replaces them if it has their classes and more, and joins them if it
     has only other classes. A candidate is dropped if another has its classes and more.
     """
-    usable = [candidate for candidate in candidates if candidate.cues and candidate.source.standing < Standing.IGNORED]
-    best = min((candidate.source.standing for candidate in usable), default=None)
-    chosen = [candidate for candidate in usable if candidate.source.standing == best]
+    usable = [candidate for candidate in candidates if candidate.cues and candidate.source.priority < Priority.IGNORED]
+    best = min((candidate.source.priority for candidate in usable), default=None)
+    chosen = [candidate for candidate in usable if candidate.source.priority == best]
     for other in usable:
-        if other.source.standing == Standing.SECOND and best != Standing.SECOND:
+        if other.source.priority == Priority.SECOND and best != Priority.SECOND:
             classes = frozenset().union(*(candidate.classes for candidate in chosen))
             if other.classes > classes:
                 chosen = [other]
@@ -181,13 +181,13 @@ def _debounce(cues: list[Marker], labels: Mapping[str, int], sfreq: float) -> li
 
 def _accompanying_markers(candidates: list[_Candidate], chosen: list[_Candidate], sfreq: float) -> list[Marker]:
     """Merge all markers of the chosen candidates with those of the other likely sources."""
-    standings = [candidate.source.standing for candidate in candidates]
-    best = min((standing for standing in standings if standing < Standing.IGNORED), default=None)
+    priorities = [candidate.source.priority for candidate in candidates]
+    best = min((priority for priority in priorities if priority < Priority.IGNORED), default=None)
     sources = [MarkerSource("", [candidate.markers]) for candidate in chosen]
     for candidate in candidates:
         source = candidate.source
-        if source.standing in (best, Standing.SECOND) and not any(candidate is other for other in chosen):
-            sources.append(MarkerSource("", [candidate.markers], source.standing, problem=source.problem))
+        if source.priority in (best, Priority.SECOND) and not any(candidate is other for other in chosen):
+            sources.append(MarkerSource("", [candidate.markers], source.priority, problem=source.problem))
     return likeliest_markers(sources, sfreq)
 
 
@@ -204,13 +204,13 @@ def select_markers(
     candidates = [_as_candidate(source, labels, spellings) for source in sources]
     chosen = _choose_candidates(candidates)
     if not chosen:
-        likeliest = next((source for source in sources if source.standing == Standing.CUES), None)
+        likeliest = next((source for source in sources if source.priority == Priority.CUES), None)
         if likeliest is not None and likeliest.problem:
             raise MibciError(likeliest.problem)
     markers = _merge_cues(chosen, labels, sfreq, where)
     markers += [marker for marker in _accompanying_markers(candidates, chosen, sfreq) if marker.text not in labels]
-    usable = [source for source in sources if source.standing < Standing.IGNORED and not source.problem]
-    for source in sorted(usable, key=lambda source: source.standing):
+    usable = [source for source in sources if source.priority < Priority.IGNORED and not source.problem]
+    for source in sorted(usable, key=lambda source: source.priority):
         for reading in source.readings:
             missing = set(others) - {marker.text for marker in markers} - set(labels)
             markers += [marker for marker in reading if marker.text in missing]
@@ -230,6 +230,6 @@ def choose_cues(recording: Recording, labels: Mapping[str, int], others: Collect
     recording.notes += [
         f"The cues are taken from {source.name}: {source.reason}. data.markers overrides this."
         for source in used
-        if source.standing >= Standing.SPARE
+        if source.priority >= Priority.SPARE
     ]
     return used

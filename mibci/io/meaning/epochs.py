@@ -9,7 +9,7 @@ from mibci.core.channels import name_meaning
 from mibci.core.settings.data import ReadOptions
 from mibci.io.contents import Arranged
 from mibci.io.meaning.levels import Levels
-from mibci.io.recording import Decision, Marker, MarkerSource, Standing, marker_text
+from mibci.io.recording import Decision, Marker, MarkerSource, Priority, marker_text
 from mibci.io.timing import pause_at
 
 _SHORTEST_TRIAL_SECONDS = 2  # a shorter "epoch" is a packet of samples
@@ -87,11 +87,11 @@ def split_at_restarts(
     for name in dict.fromkeys([*per_epoch, *contents.lines]):
         if name in per_epoch:
             labels = columns[name][starts]
-            standing = Standing.CUES if name in contents.lines else Standing.SPARE
+            priority = Priority.CUES if name in contents.lines else Priority.SPARE
         else:
             labels = columns[name][(starts + zeros).clip(0, data.shape[1] - 1)]
-            standing = Standing.SECOND
-        sources.append(MarkerSource(name, [epoch_markers(labels, zeros)], standing, "it has a label for each epoch"))
+            priority = Priority.SECOND
+        sources.append(MarkerSource(name, [epoch_markers(labels, zeros)], priority, "it has a label for each epoch"))
     if not sources:
         sources = [MarkerSource("epochs", [epoch_markers([options.label_marker] * len(zeros), zeros)])]
     epochs = Arranged.of(stacked(np.split(data, starts[1:], axis=1)), contents.sfreq, contents.channels)

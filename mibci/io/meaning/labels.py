@@ -15,7 +15,7 @@ from mibci.io.contents import Arranged, Events
 from mibci.io.meaning.epochs import epoch_markers
 from mibci.io.meaning.fields import UNRANKED, Fields, is_numeric, leaf, parent, rank, without_column
 from mibci.io.meaning.markers import event_source
-from mibci.io.recording import Decision, Marker, MarkerSource, Standing, marker_text
+from mibci.io.recording import Decision, Marker, MarkerSource, Priority, marker_text
 
 _NOT_LABELS = r"artifact|artefact|reject|bad|dur|chn|epoch$|number|index|predict|result|response|correct|urevent"
 _CONVINCING_RANK = 2  # a vector whose name ranks so well, or better, is taken for labels whatever its values
@@ -26,7 +26,7 @@ class Labels(NamedTuple):
 
     name: str
     values: np.ndarray
-    standing: Standing
+    priority: Priority
 
 
 def _may_be_labels(name: str, values: np.ndarray) -> bool:
@@ -52,7 +52,7 @@ def find_labels(fields: Fields, length: int, positions: str | None = None) -> li
     wanted = fields.options.markers
     if wanted is not None:
         return [
-            Labels(name, values, Standing.CUES)
+            Labels(name, values, Priority.CUES)
             for name, values in vectors.items()
             if name == wanted or (without_column(name) == wanted and _may_be_labels(name, values))
         ]
@@ -62,12 +62,12 @@ def find_labels(fields: Fields, length: int, positions: str | None = None) -> li
         names = beside_positions
     names.sort(key=lambda name: (rank(name, "markers"), without_column(name).count(".")))
 
-    def standing_of(name: str) -> Standing:
+    def priority_of(name: str) -> Priority:
         if rank(name, "markers") == UNRANKED:
-            return Standing.SPARE
-        return Standing.CUES if without_column(name) == without_column(names[0]) else Standing.SECOND
+            return Priority.SPARE
+        return Priority.CUES if without_column(name) == without_column(names[0]) else Priority.SECOND
 
-    return [Labels(name, vectors[name], standing_of(name)) for name in names]
+    return [Labels(name, vectors[name], priority_of(name)) for name in names]
 
 
 def _rises_as_times_do(values: np.ndarray) -> bool:
@@ -97,7 +97,7 @@ def _find_positions(fields: Fields, n_samples: int) -> str | None:
         labels = find_labels(fields, len(values), name) if _may_be_positions(name, values, n_samples) else []
         if labels:
             marks_ends = bool(re.search(r"end|stop|offset|dur", leaf(name)))
-            sort_keys[name] = (marks_ends, labels[0].standing, rank(name, "positions"))
+            sort_keys[name] = (marks_ends, labels[0].priority, rank(name, "positions"))
     if not sort_keys:
         return None
     best, *others = sorted(sort_keys, key=lambda name: sort_keys[name])
@@ -204,12 +204,12 @@ def add_continuous_markers(contents: Arranged, fields: Fields, stamps: np.ndarra
             events = Events(labels.name, _label_texts(labels, fields), seconds, durations)
             source = event_source(events, contents, contents.sfreq, contents.spans)
             reason = f"it has a label for each of {positions}"
-            contents.sources.append(replace(source, standing=labels.standing, reason=reason))
-    if any(source.standing == Standing.CUES for source in contents.sources):
+            contents.sources.append(replace(source, priority=labels.priority, reason=reason))
+    if any(source.priority == Priority.CUES for source in contents.sources):
         return
-    for name, values, standing in find_labels(fields, contents.n_samples):
+    for name, values, priority in find_labels(fields, contents.n_samples):
         contents.lines[name] = values if is_numeric(values) else values.astype(object)
-        if standing == Standing.CUES:
+        if priority == Priority.CUES:
             contents.label_lines.append(name)
     if contents.sources or contents.lines:
         return
@@ -235,7 +235,7 @@ def _eeglab_sources(fields: Fields, latency: str, zeros: np.ndarray, length: int
     for labels in find_labels(fields, len(samples), latency):
         texts = _label_texts(labels, fields)
         markers = sorted(Marker(int(epochs[cue]), int(zeros[epochs[cue]]), texts[cue]) for cue in cues if texts[cue])
-        sources.append(MarkerSource(labels.name, [markers], labels.standing, "its events at each epoch's time zero"))
+        sources.append(MarkerSource(labels.name, [markers], labels.priority, "its events at each epoch's time zero"))
     return sources
 
 
@@ -251,10 +251,10 @@ def epoch_sources(fields: Fields, zeros: np.ndarray, length: int) -> list[Marker
         return sources
     for labels in find_labels(fields, len(zeros)):
         markers = epoch_markers(_label_texts(labels, fields), zeros)
-        sources.append(MarkerSource(labels.name, [markers], labels.standing, "it has a label for each epoch"))
-    if any(source.standing == Standing.CUES for source in sources):
+        sources.append(MarkerSource(labels.name, [markers], labels.priority, "it has a label for each epoch"))
+    if any(source.priority == Priority.CUES for source in sources):
         return sources
     _refuse_labels_of_wrong_length(fields, f"{len(zeros)} trials", "Check data.axes and data.markers.")
     unlabelled = epoch_markers([fields.options.label_marker] * len(zeros), zeros)
-    standing = Standing.LAST if sources and not fields.options.labels else Standing.CUES
-    return [*sources, MarkerSource("epochs", [unlabelled], standing, "they have no labels; see data.labels")]
+    priority = Priority.LAST if sources and not fields.options.labels else Priority.CUES
+    return [*sources, MarkerSource("epochs", [unlabelled], priority, "they have no labels; see data.labels")]

@@ -14,7 +14,7 @@ import numpy as np
 from mibci.core.channels import canonical, name_meaning
 from mibci.io.meaning.levels import Levels
 from mibci.io.meaning.triggers import readings, switch_readings
-from mibci.io.recording import Marker, MarkerSource, Standing
+from mibci.io.recording import Marker, MarkerSource, Priority
 
 AN_OUTPUT = "it is named as an output or a response"
 _MOST_CODES = 256  # a line that is not named as a trigger carries no events if it has more distinct values,
@@ -25,18 +25,18 @@ _MOST_SWITCHES = 32  # lines that are read as the bits of one code
 class _Verdict(NamedTuple):
     """How likely a line is to hold the cues, and why."""
 
-    standing: Standing
+    priority: Priority
     reason: str
 
 
-_DECLARED = _Verdict(Standing.CUES, "it is declared as markers")
+_DECLARED = _Verdict(Priority.CUES, "it is declared as markers")
 # By what the line's name suggests. Lines with other meanings, such as a battery's level, carry no events.
 _BY_MEANING = {
-    None: _Verdict(Standing.SPARE, "it steps between a few levels"),
-    "a trigger": _Verdict(Standing.CUES, "it is named as a trigger"),
-    "an auxiliary input": _Verdict(Standing.SPARE, "it is an auxiliary input that steps between a few levels"),
-    "an output": _Verdict(Standing.SPARE, AN_OUTPUT),
-    "motion": _Verdict(Standing.LAST, "it is named as motion, but steps between a few levels"),
+    None: _Verdict(Priority.SPARE, "it steps between a few levels"),
+    "a trigger": _Verdict(Priority.CUES, "it is named as a trigger"),
+    "an auxiliary input": _Verdict(Priority.SPARE, "it is an auxiliary input that steps between a few levels"),
+    "an output": _Verdict(Priority.SPARE, AN_OUTPUT),
+    "motion": _Verdict(Priority.LAST, "it is named as motion, but steps between a few levels"),
 }
 
 
@@ -78,22 +78,22 @@ def line_sources(lines: Sequence[Line], known_bits: int = 0) -> list[MarkerSourc
         if verdict := _judge(line, names):
             judged.append((line, verdict))
 
-    def group_key(pair: tuple[Line, _Verdict]) -> tuple[bool, float, Standing]:
+    def group_key(pair: tuple[Line, _Verdict]) -> tuple[bool, float, Priority]:
         line, verdict = pair
-        return line.levels.is_switch, line.rate, verdict.standing
+        return line.levels.is_switch, line.rate, verdict.priority
 
     sources = []
-    for (are_switches, rate, standing), group in itertools.groupby(judged, group_key):
+    for (are_switches, rate, priority), group in itertools.groupby(judged, group_key):
         members, verdicts = zip(*group, strict=True)
         if are_switches and _form_one_code(members):
             member_names = [line.name for line in members]
             found = switch_readings(member_names, [line.levels for line in members], rate, known_bits)
-            sources.append(MarkerSource("+".join(member_names), found, standing, "each of these lines is off or on"))
+            sources.append(MarkerSource("+".join(member_names), found, priority, "each of these lines is off or on"))
             continue
         for line, verdict in zip(members, verdicts, strict=True):
-            if len(line.levels.active) and (len(line.levels.values) > 1 or standing == Standing.CUES):
+            if len(line.levels.active) and (len(line.levels.values) > 1 or priority == Priority.CUES):
                 found = readings(line.levels, rate, is_status(line.name), line.step, known_bits)
-                sources.append(MarkerSource(line.name, _prefer_zero_as_a_class(found), standing, verdict.reason))
+                sources.append(MarkerSource(line.name, _prefer_zero_as_a_class(found), priority, verdict.reason))
     return [source for source in sources if any(source.readings)]
 
 
@@ -116,7 +116,7 @@ def _judge(line: Line, names: Sequence[str]) -> _Verdict | None:
         return _judge_numbers(line, names, by_name)
     if meaning is None and not line.declared:
         has_trigger = any(name_meaning(name) == "a trigger" for name in names)
-        return _Verdict(Standing.SECOND if has_trigger else Standing.CUES, "it holds words")
+        return _Verdict(Priority.SECOND if has_trigger else Priority.CUES, "it holds words")
     return by_name
 
 
@@ -125,21 +125,21 @@ def _judge_numbers(line: Line, names: Sequence[str], by_name: _Verdict) -> _Verd
     levels = line.levels
     active = levels.active
     distinct = np.unique(active)
-    named_as_cues = by_name.standing == Standing.CUES
+    named_as_cues = by_name.priority == Priority.CUES
     if len(distinct) > 20 and np.mean(np.abs(distinct - distinct.round()) > 0.2) > 0.4 and abs(distinct).max() > 0.1:
         # Many values, far from whole numbers, and too large to be codes that were scaled to volts.
-        return _Verdict(Standing.IGNORED, "it is a measurement") if named_as_cues else None
+        return _Verdict(Priority.IGNORED, "it is a measurement") if named_as_cues else None
     seconds = levels.n_samples / line.rate
     if not named_as_cues and (len(distinct) > _MOST_CODES or len(active) > _MOST_EVENTS_A_SECOND * seconds):
         return None
     if len(active) > 4 and (np.diff(active.astype(float)) > 0).all():
-        return _Verdict(Standing.LAST, "it counts up")
+        return _Verdict(Priority.LAST, "it counts up")
     if re.search(r"(?i)(type|begin)$", line.name) and any(re.search("(?i)value|code", name) for name in names):
-        return _Verdict(Standing.SPARE, "another line has the values")
+        return _Verdict(Priority.SPARE, "another line has the values")
     if canonical(line.name).startswith("sync") and levels.is_switch and len(names) > 1:
-        return _Verdict(Standing.LAST, "it is a signal for synchronising")
-    if by_name.standing == Standing.SPARE and len(active) == len(levels.values):
-        return _Verdict(Standing.LAST, "it steps between a few levels, but never rests at 0")
+        return _Verdict(Priority.LAST, "it is a signal for synchronising")
+    if by_name.priority == Priority.SPARE and len(active) == len(levels.values):
+        return _Verdict(Priority.LAST, "it steps between a few levels, but never rests at 0")
     return by_name
 
 

@@ -9,7 +9,7 @@ from mibci.io.contents import Arranged, Contents, Events
 from mibci.io.meaning.cues import is_called, likeliest_markers, prefer_named
 from mibci.io.meaning.levels import Levels
 from mibci.io.meaning.lines import Line, line_sources
-from mibci.io.recording import Marker, MarkerSource, Recording, Span, Standing, in_time_order, marker_text
+from mibci.io.recording import Marker, MarkerSource, Priority, Recording, Span, in_time_order, marker_text
 
 _SEAMS = ("edge", "boundary", "new segment")  # how MNE, EEGLAB and BrainVision mark where two stretches were joined
 
@@ -101,23 +101,23 @@ def _apply_corrections(recording: Recording, contents: Arranged, own: list[Marke
 
     The table is where corrections are made, so the file's own sources are ignored if the table has a column of cues.
     """
-    if any(correction.standing == Standing.CUES for correction in contents.corrections):
+    if any(correction.priority == Priority.CUES for correction in contents.corrections):
         for source in own:
-            source.standing = Standing.IGNORED
+            source.priority = Priority.IGNORED
             source.reason = "events.tsv replaces it"
     spans: list[Span] = []
     columns = []
-    for events, standing, reason in contents.corrections:
-        may_mark_bad = standing <= Standing.SECOND
+    for events, priority, reason in contents.corrections:
+        may_mark_bad = priority <= Priority.SECOND
         source = event_source(events, contents, recording.sfreq, spans if may_mark_bad else [])
-        columns.append(replace(source, standing=standing, reason=reason))
+        columns.append(replace(source, priority=priority, reason=reason))
     recording.bad_spans += spans
     # A row that marks bad signal has a code in `value` too, which is no event unless a cue is at the same sample.
     cue_samples = {
-        marker.sample for source in columns if source.standing == Standing.CUES for marker in source.readings[0]
+        marker.sample for source in columns if source.priority == Priority.CUES for marker in source.readings[0]
     }
     only_bad = {span.start for span in spans if span.stop > span.start + 1} - cue_samples
     for source in columns:
-        if source.standing == Standing.SECOND:
+        if source.priority == Priority.SECOND:
             source.readings = [[marker for marker in source.readings[0] if marker.sample not in only_bad]]
     return columns + own

@@ -12,7 +12,7 @@ from mibci.io.contents import Arranged, Correction, Events
 from mibci.io.formats.arrays import read_mat, read_npz
 from mibci.io.formats.text import read_bids_table, read_text
 from mibci.io.meaning.roles import ELECTRODE, declared_kind
-from mibci.io.recording import Recording, Standing, marker_text
+from mibci.io.recording import Priority, Recording, marker_text
 from mibci.io.units import unit_scale
 
 _TIME_COLUMNS = ("onset", "duration", "sample", "response_time")
@@ -69,28 +69,28 @@ def bids_events(path: Path) -> list[Correction]:
     onsets = _parse_seconds(columns["onset"], table)
     durations = _parse_seconds(columns["duration"], table) if "duration" in columns else None
     filled = [name for name, cells in columns.items() if name not in _TIME_COLUMNS and any(cells)]
-    standings = _cue_column_standings(filled)
+    priorities = _cue_column_priorities(filled)
     corrections = []
     for name in filled:
         events = Events(name, columns[name], onsets, durations)
-        if name in standings:
-            corrections.append(Correction(events, standings[name], f"a column of {table.name}"))
+        if name in priorities:
+            corrections.append(Correction(events, priorities[name], f"a column of {table.name}"))
         else:
-            corrections.append(Correction(events, Standing.LAST, f"it is one more column of {table.name}"))
+            corrections.append(Correction(events, Priority.LAST, f"it is one more column of {table.name}"))
     return corrections
 
 
-def _cue_column_standings(names: list[str]) -> dict[str, Standing]:
-    """Return the columns of an events.tsv whose names suggest cues, each with its standing.
+def _cue_column_priorities(names: list[str]) -> dict[str, Priority]:
+    """Return the columns of an events.tsv whose names suggest cues, each with its priority.
 
     `trial_type` comes first, then `value`, then any other column that is named as a trigger or a type.
     """
     standard = [name for name in _STANDARD_CUE_COLUMNS if name in names]
-    standings = dict(zip(standard, (Standing.CUES, Standing.SECOND), strict=False))
+    priorities = dict(zip(standard, (Priority.CUES, Priority.SECOND), strict=False))
     for name in names:
         if name not in (*standard, "stim_file") and name_meaning(name.replace("type", "event")) == "a trigger":
-            standings[name] = Standing.SPARE if standard else Standing.CUES
-    return standings
+            priorities[name] = Priority.SPARE if standard else Priority.CUES
+    return priorities
 
 
 def _parse_seconds(cells: list[str], table: Path) -> np.ndarray:

@@ -14,7 +14,7 @@ from mibci.io.meaning.cues import is_called
 from mibci.io.meaning.levels import Levels
 from mibci.io.meaning.lines import AN_OUTPUT, Line, line_sources
 from mibci.io.meaning.roles import EEG, LEAST_EEG_RATE, named_roles
-from mibci.io.recording import Decision, Marker, MarkerSource, Standing, marker_text
+from mibci.io.recording import Decision, Marker, MarkerSource, Priority, marker_text
 from mibci.io.timing import samples_at
 
 OWN_SOURCE = "mibci-run-"  # how the source_id of a stream that mibci publishes starts
@@ -25,15 +25,15 @@ _HELD_TEXT_SECONDS = 0.11  # some programs send their text on every frame
 _MARGIN_SECONDS = 2  # by which markers may lie outside the signal without suggesting another clock
 
 
-def stream_standing(name: str, kind: str, source: str) -> tuple[Standing, str]:
+def stream_priority(name: str, kind: str, source: str) -> tuple[Priority, str]:
     """Return how likely a stream is to hold the cues and why, from its name, its type and its source_id."""
     if source.startswith(OWN_SOURCE) or re.fullmatch(r"mibci-(commands|probabilities)", name):
-        return Standing.IGNORED, "mibci published it"
+        return Priority.IGNORED, "mibci published it"
     if "a trigger" not in (name_meaning(kind), name_meaning(name)):
-        return Standing.SPARE, f"its type is {kind or 'not stated'}, not Markers"
+        return Priority.SPARE, f"its type is {kind or 'not stated'}, not Markers"
     if re.search(_OUTPUT_NAMES, name, re.IGNORECASE) and not re.search(r"cue|stim|marker|trig", name, re.IGNORECASE):
-        return Standing.SPARE, AN_OUTPUT
-    return Standing.CUES, "it is a stream of markers"
+        return Priority.SPARE, AN_OUTPUT
+    return Priority.CUES, "it is a stream of markers"
 
 
 def sent_again(times: np.ndarray, rate: float, words: bool) -> np.ndarray:
@@ -66,8 +66,8 @@ def stream_sources(stream: Stream, again: np.ndarray, known: int = 0) -> list[Ma
     again: from `sent_again`.
     known: the bits that the cues are known to use.
     """
-    standing, reason = stream_standing(stream.name, stream.kind, stream.source)
-    sends_events = standing == Standing.CUES or not stream.rate or len(again) > len(stream.times) / 2
+    priority, reason = stream_priority(stream.name, stream.kind, stream.source)
+    sends_events = priority == Priority.CUES or not stream.rate or len(again) > len(stream.times) / 2
     lines = [
         Line(channel.name, Levels.of(_channel_values(values), again), stream.rate or 1, declared=sends_events)
         for channel, values in zip(stream.channels, stream.values.T, strict=True)
@@ -75,8 +75,8 @@ def stream_sources(stream: Stream, again: np.ndarray, known: int = 0) -> list[Ma
     sources = line_sources(lines, known)
     for source in sources:
         source.name = stream.name if len(lines) == 1 or len(sources) == 1 else f"{stream.name}/{source.name}"
-        if source.standing <= standing:  # a channel is no likelier than its stream
-            source.standing = standing
+        if source.priority <= priority:  # a channel is no likelier than its stream
+            source.priority = priority
             source.reason = reason
     return sources
 

@@ -225,12 +225,12 @@ def _axis_order(fields: Fields, shape: tuple[int, ...], n_names: int) -> list[in
 
 def _possible_trial_axes(fields: Fields, shape: tuple[int, ...], shortest_first: list[int], n_names: int) -> list[int]:
     """Return the axes that are as long as the likeliest labels, or else the shorter axes that are not the channels."""
-    standings = {}
+    priorities = {}
     for axis in shortest_first:
         if labels := find_labels(fields, shape[axis]):
-            standings[axis] = labels[0].standing
-    if standings:
-        return [axis for axis in standings if standings[axis] == min(standings.values())]
+            priorities[axis] = labels[0].priority
+    if priorities:
+        return [axis for axis in priorities if priorities[axis] == min(priorities.values())]
     if n_names in shape:
         return [axis for axis in shortest_first[:2] if shape[axis] != n_names]
     return []

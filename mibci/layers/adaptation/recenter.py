@@ -103,7 +103,7 @@ class Recenter(Stage):
         self.rank = rank(covariances[:, self.skip], self.silence).median()
         self.reset()
 
-    def start_blind(self, spec: WindowSpec) -> None:
+    def start_uncalibrated(self, spec: WindowSpec) -> None:
         """Prepare the stage without a calibration, in place of `fit`. The reference is 10 uV until a block is full."""
         identity = torch.eye(spec.n_channels, dtype=torch.float64, device=self.calibrated.device)
         self.calibrated = _UNCALIBRATED_VARIANCE * identity.repeat(spec.n_bands - self.skip, 1, 1)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import signal
 
-from mibci.decoding.quality import bridged
+from mibci.decoding.quality import fill_lost_samples
 
 _BAND = (1.0, 40.0)  # in Hz
 _HIGHEST_EDGE = 0.45  # times the rate, which keeps the band below the Nyquist frequency
@@ -29,7 +29,7 @@ class TraceFilter:
         n_samples = samples.shape[1]
         # The last chunk's last sample can bridge a gap at this chunk's start.
         extended = np.hstack([self._last_sample, samples]) if self._last_sample.size else samples
-        filled = np.nan_to_num(bridged(extended, 0)[:, -n_samples:])
+        filled = np.nan_to_num(fill_lost_samples(extended, 0)[:, -n_samples:])
         if self._state is None:
             self._state = signal.sosfilt_zi(self._sos)[:, None] * filled[:, :1]
         filtered, self._state = signal.sosfilt(self._sos, filled, zi=self._state)
