@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md, checked on the source."""
 
 import ast
+import graphlib
 import re
 import sys
 import tomllib
@@ -61,3 +62,18 @@ def test_each_imported_package_is_declared():
         for name in imported - sys.stdlib_module_names - {"mibci"}
         if declared.isdisjoint(provider.lower().replace("_", "-") for provider in providers.get(name, [name]))
     }
+
+
+def test_no_two_files_import_each_other():
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    imported = {}
+    for module, path in modules.items():
+        nodes = [
+            node for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(node, ast.ImportFrom)
+        ]
+        names = {
+            name for node in nodes for alias in node.names for name in (node.module, f"{node.module}.{alias.name}")
+        }
+        imported[module] = names & modules.keys()
+    assert sum(map(len, imported.values())) > 500
+    graphlib.TopologicalSorter(imported).prepare()  # raises on any cycle
