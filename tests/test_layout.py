@@ -40,7 +40,7 @@ def test_a_part_imports_only_what_it_may(part):
     forbidden = [f"mibci.{later}" for later in ORDER[ORDER.index(part) + 1 :]]
     if part not in ("config", "runs", "sweeps", "cli"):
         forbidden += ["hydra", "omegaconf"]
-    if part not in ("core", "config", "cohorts", "runs", "sweeps", "session", "cli", "estimators", "lightning"):
+    if part not in ("core", "config", "jobs", "cohorts", "runs", "sweeps", "session", "cli", "estimators", "lightning"):
         forbidden.append("mibci.core.settings.run.Settings")  # each part gets only its own section
     if part == "core":
         forbidden.append("torch")

@@ -2,11 +2,11 @@
 
 from collections import Counter
 
-from mibci.core.settings.declare import plain
+from mibci.core.settings.declare import Section, plain
 from mibci.core.settings.run import Settings
 from mibci.data.blocks import Subject
 from mibci.data.trials import TrialRules
-from mibci.decoding.records import Recipe, Section
+from mibci.decoding.records import Recipe
 
 # These `data.` keys name folders and people, which a decoder that is passed on must not reveal.
 _PRIVATE_KEYS = (

@@ -14,7 +14,7 @@ from mibci.config.compose import compose_config, load_settings, to_settings
 from mibci.config.overrides import explain, quoted
 from mibci.core.errors import MibciError, check_choice
 from mibci.core.settings.data import Data, Simulation
-from mibci.core.settings.declare import parse, plain
+from mibci.core.settings.declare import Section, parse, plain
 from mibci.core.settings.run import Settings
 from mibci.core.settings.session import (
     BrainFlowSource,
@@ -28,7 +28,6 @@ from mibci.core.settings.session import (
 )
 from mibci.data.movements import movement_of
 from mibci.data.sources.base import open_source
-from mibci.decoding.records import Section
 
 _SOURCES: dict[str, type[SourceKeys]] = {
     "recorded": RecordedSource,

@@ -15,10 +15,10 @@ from torch import Tensor
 from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError
 from mibci.core.settings.control import Control
-from mibci.core.settings.declare import Name, parse
+from mibci.core.settings.declare import Name, Section, parse
 from mibci.core.settings.decoding import Adapt, Band, Preprocess
 from mibci.decoding.decoder import Decoder, WindowClassifier
-from mibci.decoding.records import Recipe, Section
+from mibci.decoding.records import Recipe
 from mibci.decoding.rules import REST
 from mibci.decoding.self_paced import Detector, SelfPacedDecoder
 from mibci.layers.adaptation.recenter import Recenter

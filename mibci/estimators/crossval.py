@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from mibci.config.compose import load_settings
 from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError
+from mibci.core.settings.declare import Section
 from mibci.decoding.pipeline import build_model
-from mibci.decoding.records import Section
 from mibci.decoding.rules import decide
 from mibci.io.selection import data_channels
 from mibci.layers.base import WindowSpec

@@ -13,8 +13,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from mibci.core.errors import MibciError, require
 from mibci.core.imports import find_class, working_directory_on_path
+from mibci.core.settings.declare import Section
 from mibci.core.settings.run import Settings
-from mibci.decoding.records import Section
 from mibci.evaluation.callback import TransferEvaluation
 from mibci.evaluation.results import EvaluationResult
 from mibci.runs.prepare import Prepared

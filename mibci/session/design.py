@@ -7,9 +7,8 @@ from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any
 
 from mibci.core.errors import MibciError, check_choice
-from mibci.core.settings.declare import parse
+from mibci.core.settings.declare import Section, parse
 from mibci.core.settings.session import TaskKeys
-from mibci.decoding.records import Section
 from mibci.session import tasks
 from mibci.session.tasks.base import REST_BLOCK, Block, Script, Task
 from mibci.sources.view import View

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from mibci.core.errors import MibciError
+from mibci.core.settings.declare import Section
 from mibci.core.storage import atomic, check_version
 from mibci.decoding.decoder import Decoder
 from mibci.decoding.exported import METADATA_FILE
 from mibci.decoding.pipeline import Pipeline
-from mibci.decoding.records import Recipe, Section
+from mibci.decoding.records import Recipe
 from mibci.decoding.self_paced import SelfPacedDecoder
 from mibci.layers.build import check_trust
 

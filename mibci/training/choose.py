@@ -1,8 +1,8 @@
 """Choosing the way of fitting that a model's configuration names."""
 
 from mibci.core.imports import find_class
+from mibci.core.settings.declare import Section
 from mibci.decoding.pipeline import Pipeline
-from mibci.decoding.records import Section
 from mibci.training.closed_form import ClosedForm
 from mibci.training.gradient import GradientTraining
 from mibci.training.method import Method

@@ -5,7 +5,7 @@ import inspect
 import torch
 
 from mibci.core.errors import MibciError
-from mibci.decoding.records import Section
+from mibci.core.settings.declare import Section
 
 # The keys of conf/trainer. Checking only the others spares most runs an early import of Lightning.
 _SHIPPED_KEYS = {"lightning", "accelerator", "devices", "max_epochs", "gradient_clip_val", "log_every_n_steps"}

@@ -6,10 +6,9 @@ from typing import Any, ClassVar, NotRequired, TypedDict
 
 from torch import Tensor
 
-from mibci.core.settings.declare import parse
+from mibci.core.settings.declare import Section, parse
 from mibci.core.settings.training import Target, TrainingKeys
 from mibci.decoding.pipeline import Pipeline
-from mibci.decoding.records import Section
 from mibci.training.augment import Augmentation
 from mibci.training.method import Method
 

@@ -15,9 +15,9 @@ from lightning.pytorch.callbacks import (
     WeightAveraging,
 )
 
+from mibci.core.settings.declare import Section
 from mibci.data.blocks import Block
 from mibci.decoding.pipeline import Pipeline
-from mibci.decoding.records import Section
 from mibci.training.datamodule import TransferDataModule
 from mibci.training.module import DecoderModule
 from mibci.training.trainer import fit

@@ -17,9 +17,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment  # type:
 from lightning.pytorch.utilities.exceptions import MisconfigurationException  # type: ignore[attr-defined]
 
 from mibci.core.errors import MibciError
+from mibci.core.settings.declare import Section
 from mibci.core.stopping import Stopped
 from mibci.core.storage import atomic
-from mibci.decoding.records import Section
 from mibci.training.datamodule import TransferDataModule
 from mibci.training.device import choose_device
 from mibci.training.module import DecoderModule

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from mibci.decoding.exported import open_decoder, save_decoder
-from mibci.export.torchscript import compile_decoder, describe
+from mibci.export.torchscript import compile_decoder, decoder_metadata
 from mibci.training.checkpoint import load_pipeline
 from tests.helpers import decoder_path
 
@@ -32,7 +32,7 @@ def test_a_folded_export_equals_the_stages_through_faults_copies_and_resets(sfre
         if step == 150:
             folded = copy.deepcopy(folded)
         if step == 350:
-            save_decoder(folded, describe(pipeline, sfreq), tmp_path / "state.pt")
+            save_decoder(folded, decoder_metadata(pipeline, sfreq), tmp_path / "state.pt")
             folded = open_decoder(tmp_path / "state.pt")[0]
         if step == 650:
             stages.reset(True), folded.reset(True)

@@ -13,9 +13,9 @@ from typing import Any, TypedDict
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.data import Data
+from mibci.core.settings.declare import Section
 from mibci.core.storage import check_version, natural_key
 from mibci.data.sources.base import CALIBRATION, ONLINE, Run, Source
-from mibci.decoding.records import Section
 from mibci.io.read import read_recording
 from mibci.io.recording import Marker, Recording
 
