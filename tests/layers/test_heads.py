@@ -12,6 +12,7 @@ from mibci.layers import LDA
 from mibci.layers.adaptation.supervised import Supervised
 from mibci.layers.base import WindowSpec
 from mibci.layers.heads.logistic import LogisticRegression
+from mibci.layers.heads.ridge import RidgeViews
 from mibci.layers.papers.scikit import MLP, SVM, RandomForest
 from mibci.layers.papers.voting import PairwiseVote
 
@@ -115,4 +116,18 @@ def test_supervised_updates_equal_a_fit_on_the_calibration_and_the_newest_trials
         head.update(row[None], int(label))
     kept = [*range(20), *range(40, 50)]
     expected.fit(features[kept], y[kept])
+    np.testing.assert_allclose(head(features), expected(features))
+
+
+def test_a_supervised_update_keeps_the_windows_of_one_trial_together():
+    features, y = map(torch.from_numpy, problem(2, 6))
+    windows, labels, trials = (each.repeat_interleave(3, 0) for each in (features[:20], y[:20], torch.arange(20)))
+    head = prepared(Supervised(RidgeViews()), 2)
+    head.fit(windows, labels, trials)
+    head.update(features[20:21], int(y[20]))
+
+    expected = prepared(RidgeViews(), 2)
+    expected.fit(
+        torch.cat([windows, features[20:21]]), torch.cat([labels, y[20:21]]), torch.cat([trials, trials[-1:] + 1])
+    )
     np.testing.assert_allclose(head(features), expected(features))

@@ -25,6 +25,7 @@ class Supervised(Head):
     # What each session starts from: the calibration's trials, and the head as it was fitted on them.
     known_features: Tensor
     known_labels: Tensor
+    known_trials: Tensor  # (windows,), equal for the windows of one trial
     first_weight: Tensor
     first_bias: Tensor
 
@@ -41,7 +42,7 @@ class Supervised(Head):
         self.memory = memory
         self.fixed_start = start == "fixed"
         self.min_trials = min_trials
-        self.declare("known_features", "known_labels", "first_weight", "first_bias")
+        self.declare("known_features", "known_labels", "known_trials", "first_weight", "first_bias")
         # The calibration's trials, followed by this session's online trials.
         self.features = torch.empty(0)
         self.labels = torch.empty(0)
@@ -53,12 +54,13 @@ class Supervised(Head):
             self.remember(features[:0], y[:0])
         else:
             self.head.fit(features, y, groups)
-            self.remember(features, y)
+            self.remember(features, y, groups)
 
-    def remember(self, features: Tensor, y: Tensor) -> None:
+    def remember(self, features: Tensor, y: Tensor, groups: Tensor | None = None) -> None:
         """Store the head's current weights and these trials as the state that each session starts from."""
         self.known_features = features
         self.known_labels = y
+        self.known_trials = torch.arange(len(y), device=y.device) if groups is None else groups
         self.first_weight = self.head.weight
         self.first_bias = self.head.bias
         self.reset()
@@ -85,7 +87,15 @@ class Supervised(Head):
         self.labels = torch.cat([self.known_labels, self.labels[oldest_kept:], self.labels.new_full([1], label)])
         trials_per_class = torch.bincount(self.labels, minlength=self.n_classes)
         if int(trials_per_class.min()) >= self.min_trials:
-            self.head.fit(self.features, self.labels, None)
+            # Each online trial adds one window. They get negative numbers, which no trial of the calibration has.
+            online_trials = torch.arange(len(self.known_labels) - len(self.labels), 0, device=self.labels.device)
+            self.head.fit(self.features, self.labels, torch.cat([self.known_trials, online_trials]))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        """Load the buffers. A checkpoint of an earlier release has no trial numbers, so each window is a trial."""
+        if prefix + "known_labels" in state_dict:
+            state_dict.setdefault(prefix + "known_trials", torch.arange(len(state_dict[prefix + "known_labels"])))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
 class SupervisedRidge(Supervised):
