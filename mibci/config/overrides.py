@@ -17,6 +17,7 @@ _PATH_KEYS = ("data.root", "output_dir", "checkpoint", "cohort", "data.labels", 
 OPEN_SECTIONS = (
     *("trainer.", "logger.", "callbacks.", "model.arguments"),
     *("model.training.optimizer", "model.training.scheduler", "model.training.augment"),
+    *("model.training.freeze", "model.pretraining.", "model.finetuning."),
 )
 # A whole value or list item such as 1_1 or 2024_01, which Hydra would read as one number.
 _DIGITS_WITH_UNDERSCORES = re.compile(r"(?<![^\[{,:])\d+(_\d+)+(?![^\]},])")

@@ -19,6 +19,7 @@ _FREE_KEYS = (
     *("session.participant", "session.markers", "session.patch"),
 )
 _FIXED_KEYS = ("task.", "session.", "seed", "simulated")
+_NEWER_MODEL_KEYS = ("model.head.fade",)  # which the sessions of earlier releases lack
 _MOST_KEYS_NAMED = 5  # in a message
 
 
@@ -67,4 +68,5 @@ def _changed_keys(config: SessionConfig, earlier_file: Path) -> list[str]:
     earlier = read_config(earlier_file)
     differing = differing_keys([earlier, {**earlier, **stored_config(config)}])
     known = flatten(earlier)  # a key that is newer than the session changes nothing about it, unless it is a model's
-    return [key for key in differing if not key.startswith(_FREE_KEYS) and (key in known or key.startswith("model."))]
+    changed = [key for key in differing if key in known or (key.startswith("model.") and key not in _NEWER_MODEL_KEYS)]
+    return [key for key in changed if not key.startswith(_FREE_KEYS)]

@@ -6,10 +6,11 @@ little, and they settle everything else: how the penalties are averaged, each vi
 class's offset, and the gain that turns scores into calibrated logits.
 
 A prior is such a solution from other people, and enters in three steps. First, this person's trials give the prior
-scale: the factor on the cohort's scores that fits them best, which is 0 if they contradict the cohort. Second, each
-ridge is fitted to what the scaled cohort leaves unexplained, so its penalty shrinks the weights towards the cohort's
-and not towards zero. Third, the result is averaged with the cohort's own decoder, whose share falls as trials are
-added. If the trials clearly show left and right exchanged, the prior's two classes are exchanged before all this.
+scale: the factor on the cohort's scores that fits them best, which is 0 if they contradict the cohort, and which
+fades as they grow in number. Second, each ridge is fitted to what the scaled cohort leaves unexplained, so its penalty
+shrinks the weights towards the cohort's and not towards zero. Third, the result is averaged with the cohort's own
+decoder, whose share falls as trials are added.
+If the trials clearly show left and right exchanged, the prior's two classes are exchanged before all this.
 
 Everything that `fit` calls is scriptable, so that an exported decoder can go on learning. TorchScript cannot read a
 module's constants, so the functions take them as default arguments.
@@ -62,6 +63,7 @@ class RidgeViews(Head):
 
     penalties: in units of a trial's mean squared length.
     sharpness: a view's share falls with this power of its error; 0 gives equal shares.
+    fade: at this many trials of each class, a cohort's prior counts half. None keeps it whole.
     """
 
     weight: Tensor
@@ -70,14 +72,18 @@ class RidgeViews(Head):
     prior: Prior | None
     solution: RidgeSolution | None  # of the last fit, before it was averaged with the cohort's decoder
 
-    def __init__(self, penalties: Sequence[float] = (1.0, 3.0, 10.0), sharpness: float = 3.0) -> None:
+    def __init__(
+        self, penalties: Sequence[float] = (1.0, 3.0, 10.0), sharpness: float = 3.0, fade: float | None = None
+    ) -> None:
         super().__init__()
         penalties = list(penalties) if isinstance(penalties, Sequence) else [penalties]
         for penalty in penalties or [0]:  # an empty list is refused as 0 is
             check_number("Each of model.head.penalties", penalty, 1e-6)
         check_number("model.head.sharpness", sharpness, 0, 100)
+        check_number("model.head.fade", 1 if fade is None else fade, 0.1)
         self.penalties = [float(penalty) for penalty in penalties]
         self.sharpness = float(sharpness)
+        self.fade_rate = 0.0 if fade is None else 1 / fade
         self.prior_scale = 0.0  # of the last fit; see `_estimate_prior_scale`
         self.swapped = False  # whether the last fit exchanged the prior's left and right
         self.views = []
@@ -141,6 +147,7 @@ class RidgeViews(Head):
         weights_by_view = cohort_weights.split(sizes, 1)
         cohort_scores = torch.stack([view @ weights_by_view[index].T for index, view in enumerate(views)])
         prior_scale = 0.0 if cohort is None else _estimate_prior_scale(cohort_scores.mean(0), targets, n_trials)
+        prior_scale = prior_scale / (1 + self.fade_rate * n_trials / self.n_classes)
 
         residual_weights: list[Tensor] = []
         residual_scores: list[Tensor] = []
