@@ -63,6 +63,11 @@ class Block:
         """The index of the first epoch that belongs to this phase, or 0 for a continuous recording."""
         return int(self.windows["segment"].min()) if self.epoched and len(self.windows) else 0
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the block starts where its file does. A split file's later part has the file's fingerprint too."""
+        return self.start == 0 and self.first_segment == 0
+
     def select(self, keep: np.ndarray, reason: str | None = None) -> "Block":
         """Return the block with the same signal, but only the windows in the mask `keep`.
 

@@ -35,6 +35,13 @@ from mibci.layers.filters.streaming import (
 )
 from mibci.linalg.covariance import covariance, identity_like
 
+NOT_OF_FEATURES = (
+    "name",
+    "head",
+    "training",
+    "pretraining",
+    "finetuning",
+)  # the other `model.` keys build the features
 _VALUES_PER_PIECE = 2**21  # filtered at a time, which bounds the memory that a long recording takes
 
 
@@ -44,7 +51,7 @@ def build_model(model: Section, supervised: Section | None = None) -> Model:
     supervised: the `adapt.supervised` keys, if the head is to be refitted on online trials.
     """
     head = build(model["head"])
-    features = build({key: value for key, value in model.items() if key not in ("name", "head", "training")})
+    features = build({key: value for key, value in model.items() if key not in NOT_OF_FEATURES})
     if supervised is not None:
         head = wrapper_for(head)(head, **supervised)
     return Model(features, head)
@@ -88,6 +95,7 @@ class Pipeline(Stage):
         """Work out the shape of the model's windows, after picking channels and reducing them to components."""
         names = tuple(self.recipe["channels"][pick] for pick in self.picks)
         n_components = min(self.preprocess.components or len(names), len(names))
+        cohort = self.recipe.get("cohort_shape")
         return WindowSpec(
             n_channels=n_components,
             n_times=self.recipe["n_times"],
@@ -95,6 +103,8 @@ class Pipeline(Stage):
             classes=tuple(self.recipe["classes"]),
             ch_names=names if n_components == len(names) else (),
             n_bands=len(self.preprocess.bands),
+            cohort_channels=cohort["channels"] if cohort else 0,
+            cohort_classes=cohort["classes"] if cohort else 0,
         )
 
     def _make_recenter(self) -> Recenter | None:
@@ -102,7 +112,7 @@ class Pipeline(Stage):
         features = self.model.features
         if self.adapt.recenter is not None:
             return Recenter(**self.adapt.recenter, skip=features.unadapted_bands)
-        if features.needs_whitening:
+        if features.needs_whitening or "cohort_shape" in self.recipe:
             return Recenter(time_constant=math.inf, prior=math.inf, skip=features.unadapted_bands)
         return None
 

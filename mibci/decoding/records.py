@@ -1,6 +1,6 @@
 """The plain values that checkpoints and exported decoders store beside their tensors."""
 
-from typing import Any, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 from mibci.core.settings.declare import Section
 
@@ -20,6 +20,13 @@ class Signature(TypedDict):
     bits: str
 
 
+class CohortShape(TypedDict):
+    """The numbers of channels and classes that a network was pre-trained with, and keeps."""
+
+    channels: int
+    classes: int
+
+
 class Recipe(TypedDict):
     """All that is needed to build a `Pipeline` again, before its weights are loaded.
 
@@ -30,6 +37,8 @@ class Recipe(TypedDict):
     model: Section
     adapt: Section
     control: NotRequired[Section]
+    start: NotRequired[Literal["cohort", "checkpoint"]]  # where a trained model's first weights come from
+    cohort_shape: NotRequired[CohortShape]
     channels: list[str]
     classes: list[str]
     n_times: int  # a window's samples at the working rate

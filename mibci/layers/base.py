@@ -29,6 +29,9 @@ class WindowSpec:
     ch_names: tuple[str, ...] = ()  # empty where the rows are components, not electrodes
     n_bands: int = 1
     views: tuple[int, ...] = ()  # for a head: the `views` of the features before it
+    # For a network that starts from a cohort: how many channels and classes that was pre-trained with.
+    cohort_channels: int = 0
+    cohort_classes: int = 0
 
 
 class Stage(nn.Module):

@@ -30,18 +30,23 @@ def build(layer: Mapping[str, Any]) -> Any:
     return layer_class(**arguments)
 
 
-def _named_classes(node: Mapping[str, Any]) -> Iterator[str]:
+def named_classes(node: Mapping[str, Any]) -> Iterator[str]:
     """Yield the path of each class that a configuration names at any depth, as `_target_` or as `module`."""
     for key, value in node.items():
-        if key == "_target_" or (key == "module" and "." in str(value)):
+        if (key == "_target_" or key == "module") and "." in str(value):
             yield str(value)
         elif isinstance(value, Mapping):
-            yield from _named_classes(value)
+            yield from named_classes(value)
+        elif key == "augment":  # a list of transforms, each a mapping or a bare name
+            for entry in value or ():
+                yield from named_classes(entry if isinstance(entry, Mapping) else {"_target_": entry})
 
 
 def foreign_modules(model: Mapping[str, Any]) -> list[str]:
     """List the Python modules, other than mibci's layers, that building the `model` section would import."""
-    classes = _named_classes({key: value for key, value in model.items() if key != "training"})
+    classes = named_classes(
+        {key: value for key, value in model.items() if key not in ("training", "pretraining", "finetuning")}
+    )
     return sorted({path.rpartition(".")[0] for path in classes if not path.startswith("mibci.layers.")})
 
 

@@ -12,7 +12,7 @@ from mibci.layers.base import WindowSpec
 from mibci.layers.build import build
 from mibci.layers.features.fbcsp import FilterBankCSP, mutual_information
 from mibci.layers.features.tangent import TangentSpace
-from mibci.layers.networks.convolutional import EEGNet, ShallowConvNet, _SharedTemporal
+from mibci.layers.networks.convolutional import EEGNet, ShallowConvNet, SharedTemporal
 from mibci.layers.papers.cnn6 import SixLayerCNN
 from mibci.layers.papers.pca import WindowPCA
 from mibci.layers.papers.search import SearchedCSP
@@ -93,7 +93,7 @@ def test_networks_fit_any_shape_and_ignore_the_unit(kind, n_channels, n_times, s
 
 
 def test_the_training_convolution_equals_the_exported_one():
-    layer = _SharedTemporal(4, 2, 51)
+    layer = SharedTemporal(4, 2, 51)
     x = epochs()[0].float()
     torch.testing.assert_close(layer.train()(x), layer.eval()(x), atol=1e-4, rtol=0)
 

@@ -24,6 +24,12 @@ _FEWEST_SITES = 7  # provided that it has this many
 _BURST_SECONDS = 0.25  # over which the power is averaged to find a burst
 
 
+def motor_strip(names: Sequence[str]) -> list[int] | None:
+    """Return the indices of a dense cap's channels over the motor cortex, or None for a cap that is used whole."""
+    strip = [index for index, name in enumerate(names) if _MOTOR_STRIP.fullmatch(canonical(name))]
+    return strip if len(names) >= _DENSE_CAP and len(strip) >= _FEWEST_SITES else None
+
+
 class MultiView(Features):
     """Each band whole and in parts, and the first band beside a delayed copy, as tangent vectors of unit length.
 
@@ -62,8 +68,7 @@ class MultiView(Features):
 
     def pick_channels(self, names: Sequence[str]) -> list[int] | None:
         """Keep only the motor strip of a dense cap. The rest adds mostly noise to estimate, and the rim muscles."""
-        strip = [index for index, name in enumerate(names) if _MOTOR_STRIP.fullmatch(canonical(name))]
-        return strip if len(names) >= _DENSE_CAP and len(strip) >= _FEWEST_SITES else None
+        return motor_strip(names)
 
     def setup(self, spec: WindowSpec) -> None:
         """Convert the settings from seconds to samples, and count each view's features."""

@@ -18,6 +18,9 @@ class Network(Features):
 
     A subclass provides the network in `make_body`. Training sees one random crop of each window.
 
+    A network that starts from a cohort keeps the cohort's channels. Its windows come whitened, so it does not
+    standardise them, and `montage` maps them to those channels.
+
     crop: a crop's share of the window.
     n_crops: after training, the features are averaged over this many evenly spaced crops.
     dropout: the probability for the body's dropout layers.
@@ -25,7 +28,9 @@ class Network(Features):
 
     mean: Tensor  # (channels, 1)
     deviation: Tensor  # (channels, 1)
+    montage: Tensor | None  # (the cohort's channels, the windows' channels)
     body: nn.Module
+    takes_any_length = False  # whether its weights also fit windows of another length
 
     def __init__(self, crop: float = 0.67, n_crops: int = 3, dropout: float = 0.25) -> None:
         super().__init__()
@@ -51,7 +56,10 @@ class Network(Features):
 
     def setup(self, spec: WindowSpec) -> None:
         """Place the crops, build the body, and count its features by running it once."""
-        n_channels = spec.n_channels * spec.n_bands
+        self.n_rows = spec.n_channels * spec.n_bands
+        n_channels = (spec.cohort_channels or spec.n_channels) * spec.n_bands
+        montage = torch.eye(spec.cohort_channels, spec.n_channels, dtype=torch.float64)
+        self.register_buffer("montage", montage if spec.cohort_channels else None)
         self.crop_length = max(_SHORTEST_CROP, round(self.crop * spec.n_times))
         starts = np.linspace(0, spec.n_times - self.crop_length, self.n_crops).round().astype(int)
         self.crop_starts = sorted(set(starts.tolist()))
@@ -68,14 +76,28 @@ class Network(Features):
 
         The body's weights are left to the training loop.
         """
+        if self.montage is not None:
+            return self
         deviation = x.std(-1).median(0).values
         floor = max(_LEAST_DEVIATION * float(deviation.max()), 1e-30)
         self.mean = x.mean(-1).median(0).values[:, None].double()
         self.deviation = deviation.clamp_min(floor)[:, None].double()
         return self
 
-    def forward(self, x: Tensor) -> Tensor:
-        x = ((x - self.mean) / self.deviation).to(self.dtype)
+    def keep_statistics(self) -> None:
+        """Make the next training step use the batch norms' stored statistics, and leave them as they are."""
+        for layer in self.body.modules():
+            if isinstance(layer, nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d):
+                layer.eval()
+
+    def forward(self, x: Tensor, montage: Tensor | None = None) -> Tensor:
+        """montage: in place of the network's own, as pre-training on several montages needs."""
+        montage = self.montage if montage is None else montage
+        if montage is None:
+            x = ((x - self.mean) / self.deviation).to(self.dtype)
+        else:
+            by_band = x.to(self.dtype).reshape(-1, int(montage.shape[1]), int(x.shape[2]))
+            x = (montage.to(self.dtype) @ by_band).reshape(-1, len(self.mean), int(x.shape[2]))
         if self.training:
             return self.body(self._random_crops(x)).reshape(len(x), -1)
         crops = torch.cat([x[..., start : start + self.crop_length] for start in self.crop_starts])

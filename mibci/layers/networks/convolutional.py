@@ -21,7 +21,7 @@ def odd_length(samples: float) -> int:
     return round(samples) | 1
 
 
-class _SharedTemporal(nn.Module):
+class SharedTemporal(nn.Module):
     """EEGNet's first temporal convolution: `n_filters` kernels, each applied to `depth` spatially filtered signals."""
 
     def __init__(self, n_filters: int, depth: int, length: int) -> None:
@@ -68,7 +68,7 @@ class EEGNet(Network):
         second_kernel = odd_length(_EEGNET_KERNEL_SECONDS * sfreq / first_pool)
         return nn.Sequential(
             nn.Conv1d(n_channels, width, 1, bias=False),
-            _SharedTemporal(self.n_temporal, self.depth, first_kernel),
+            SharedTemporal(self.n_temporal, self.depth, first_kernel),
             nn.BatchNorm1d(width),
             nn.ELU(),
             nn.AvgPool1d(first_pool),

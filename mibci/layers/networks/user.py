@@ -48,7 +48,7 @@ class UserNetwork(Network):
         self.arguments = dict(arguments or {})
 
     def setup(self, spec: WindowSpec) -> None:
-        self.n_classes = len(spec.classes)
+        self.n_classes = spec.cohort_classes or len(spec.classes)
         super().setup(spec)
 
     def make_body(self, n_channels: int, n_times: int, sfreq: float) -> nn.Module:
