@@ -57,6 +57,9 @@ def _adaptation(settings: Settings, subject: Subject) -> Section:
         epoched = [block for block in subject.calibration + subject.online if block.epoched]
         epoch_seconds = [block.signal.shape[-1] / subject.sfreq for block in epoched]
         adapt["recenter"]["block"] = min([adapt["recenter"]["block"], *epoch_seconds])
+    if not subject.calibration and adapt["recenter"] is None:
+        adapt["name"] = "recenter"
+        subject.notes.append("With no calibration to be whitened by, the decoder re-centres as adapt=recenter does.")
     if not subject.calibration:  # there is no reference to start from, or to be pulled back to
         adapt["recenter"] = {**(adapt["recenter"] or {}), "prior": 0, "anchor": 0}
     return dict(adapt)

@@ -116,15 +116,30 @@ class FrequencyMask(Transform):
 
 
 class Mirror(Transform):
-    """Mirrors the head in half of the windows: C3 changes places with C4, and the class left with the class right."""
+    """Mirrors the head in half of the windows: C3 changes places with C4, and the class left with the class right.
+
+    optional: leave the windows as they are, and do not raise, if the montage or the classes have no mirror image.
+    """
+
+    def __init__(self, optional: bool = False) -> None:
+        self.optional = optional
+        self.applies = False
 
     def setup(self, pipeline: Pipeline) -> None:
         super().setup(pipeline)
         movements = pipeline.recipe.get("data", {}).get("movements")
-        self.channels = torch.tensor(mirrored_channels(self.spec.ch_names))
-        self.classes = torch.tensor(mirrored_classes(self.spec.classes, movements))
+        try:
+            self.channels = torch.tensor(mirrored_channels(self.spec.ch_names))
+            self.classes = torch.tensor(mirrored_classes(self.spec.classes, movements))
+        except MibciError:
+            if not self.optional:
+                raise
+        else:
+            self.applies = True
 
     def __call__(self, windows: Tensor, labels: Tensor) -> Batch:
+        if not self.applies:
+            return windows, labels
         chosen = torch.rand(len(windows), device=windows.device) < 0.5
         mirrored = self._by_band(windows)[:, :, self.channels].flatten(1, 2)
         exchanged = self.classes.to(labels.device)[labels]

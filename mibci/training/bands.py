@@ -7,7 +7,7 @@ the pipeline's own, and CSP and the head are solved once more, on all windows.
 """
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -24,7 +24,7 @@ from mibci.layers.features.csp import CSP
 from mibci.layers.filters.learnable import LearnableBands
 from mibci.layers.folds import assign_folds
 from mibci.layers.heads.lda import LDA
-from mibci.training.gradient import GradientTraining
+from mibci.training.gradient import GradientTraining, Phase
 from mibci.training.method import NotFitted
 
 _LEAD_SECONDS = 1.0  # of signal before each training window, on which the filters settle
@@ -38,9 +38,10 @@ class BandTraining(GradientTraining):
 
     keys_class = BandKeys
     keys: BandKeys
+    batches_by_person = True  # CSP is solved within a batch
 
-    def __init__(self, pipeline: Pipeline, seed: int) -> None:
-        super().__init__(pipeline, seed)
+    def __init__(self, pipeline: Pipeline, seed: int, phase: Phase | None = None) -> None:
+        super().__init__(pipeline, seed, phase)
         if pipeline.preprocess.filter != "butterworth" or pipeline.edges.isnan().any():
             raise MibciError("Learnable bands need preprocess.filter=butterworth, and a band with both edges.")
         self.lead = round(_LEAD_SECONDS * pipeline.spec.sfreq)
@@ -51,6 +52,7 @@ class BandTraining(GradientTraining):
         self._solver = copy.deepcopy(self.csp)  # the steps solve with this, and leave the pipeline's layer alone
         self._held_out = np.zeros(0, dtype=bool)
         self._batch: tuple[Tensor, Tensor] | None = None
+        self.freeze()
 
     @property
     def csp(self) -> CSP:
@@ -67,6 +69,12 @@ class BandTraining(GradientTraining):
     def parts(self) -> dict[str, nn.Module | Tensor]:
         learnt = {"bands": self.bands, "shrinkage_position": self.shrinkage_position, "start": self.start}
         return {**super().parts(), **learnt}  # type: ignore[dict-item]
+
+    def layers(self) -> dict[str, nn.Parameter]:
+        return {"bands": self.bands.position, "shrinkage": self.shrinkage_position}
+
+    def learnt(self) -> nn.Module:
+        return nn.ParameterDict(self.layers())
 
     def examples(self, blocks: list[Block]) -> Tensor:
         """Return the windows (windows, channels, lead + samples) from before the band-pass."""
@@ -98,6 +106,12 @@ class BandTraining(GradientTraining):
             raise NotFitted
         solved_on = self._filter(self.examples(self.blocks)) if is_unfiltered else self.windows(self.blocks)
         return self._logits_of_solution(solved_on, self.blocks, windows)
+
+    def pretraining_logits(self, batch: Sequence[Tensor], montage: Tensor, classes: Tensor) -> Tensor:
+        windows, labels, trials = batch
+        self._solver.n_classes = len(classes)
+        with torch.autocast(windows.device.type, enabled=False):
+            return self._cross_fitted_logits(self._filter(windows.double()), labels, trials)
 
     def _filter(self, examples: Tensor) -> Tensor:
         """Band-pass training examples with the learnable filters, into (windows, bands * channels, samples)."""
@@ -168,6 +182,10 @@ class BandTraining(GradientTraining):
 
     def start_from(self, earlier: Pipeline) -> None:
         self.bands.move_to(earlier.edges)
+        self.start.copy_(self.bands.position.detach())
+
+    def start_from_cohort(self, state: Mapping[str, Tensor], montage: Tensor, classes: Sequence[int]) -> None:
+        self.learnt().load_state_dict(state)
         self.start.copy_(self.bands.position.detach())
 
     def describe(self) -> Mapping[str, object]:

@@ -2,7 +2,7 @@
 
 import pickle
 import zipfile
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -124,16 +124,9 @@ def rebuild_pipeline(
     trusted = [trust] if isinstance(trust, str) else list(trust)
     model = checkpoint["recipe"]["model"]
     check_trust(model, trusted, str(path))
-    if with_training and model.get("training"):
-        check_trust(_classes_of_training(model["training"]), [*trusted, *_TRUSTED_FOR_TRAINING], str(path))
+    for phase in ("training", "finetuning") if with_training else ():
+        check_trust(model.get(phase) or {}, [*trusted, *_TRUSTED_FOR_TRAINING], str(path))
     return Pipeline(checkpoint["recipe"])
-
-
-def _classes_of_training(training: Section) -> Section:
-    """Return `model.training` with its list of transforms as a mapping, in which `check_trust` finds their classes."""
-    entries = [entry if isinstance(entry, Mapping) else {"_target_": entry} for entry in training.get("augment") or ()]
-    classes = {str(number): entry for number, entry in enumerate(entries) if "." in str(entry.get("_target_"))}
-    return {**training, "augment": classes}
 
 
 def load_pipeline(path: Path, trust: Collection[str] = ()) -> Pipeline:

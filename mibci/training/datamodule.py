@@ -14,6 +14,7 @@ from mibci.core.errors import MibciError
 from mibci.core.settings.evaluation import Evaluation
 from mibci.data.blocks import Block, Subject, WindowIndex, by_session
 from mibci.data.splits import first_subsample
+from mibci.decoding.pipeline import Pipeline
 from mibci.training.batches import Sessions, Windows, batch_loader
 from mibci.training.method import Method
 
@@ -36,6 +37,7 @@ class TransferDataModule(LightningDataModule):
         self.online = subject.online
         self.evaluation = evaluation
         self.others = others
+        self.from_others: Callable[[], Pipeline] | None = None  # the decoder of `crossSubject`, if a cohort gives it
         self._built_for = method
 
     @property

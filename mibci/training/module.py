@@ -1,7 +1,6 @@
 """The LightningModule: one class for every model."""
 
 import copy
-import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -71,15 +70,12 @@ class DecoderModule(LightningModule):
 
     def make_optimizer(self) -> Optimizer:
         """Return the optimiser of `model.training.optimizer`, at the rate `self.lr`."""
-        # Lightning cannot clip the gradients of a fused optimiser in mixed precision.
-        fused = not (self.trainer.gradient_clip_val and "mixed" in self.trainer.precision)
+        fused = optimizers.may_fuse(self.trainer)
         return optimizers.make_optimizer(self._trained().keys, self.parameters(), self.lr, fused)
 
     def make_scheduler(self, optimizer: Optimizer) -> Any:
         """Return the schedule of `model.training.scheduler`. A subclass may return a torch scheduler, or None."""
-        keys = self._trained().keys
-        epochs = max(0, self.trainer.max_epochs or 0) or keys.epochs
-        return optimizers.make_schedule(keys, optimizer, epochs, self._steps_per_epoch)
+        return optimizers.schedule_for(self.trainer, self._trained().keys, optimizer)
 
     def export(self, path: str | Path, sfreq: float | None = None) -> None:
         """Write the TorchScript decoder, for an amplifier at `sfreq` Hz; by default that of the online recordings.
@@ -125,7 +121,7 @@ class DecoderModule(LightningModule):
     def on_train_epoch_start(self) -> None:
         """Seed the epoch, so that a resumed run draws the same random numbers."""
         if self.method.iterative:
-            torch.manual_seed(self.method.seed * _SEED_STRIDE + self.current_epoch)
+            seed_epoch(self.method.seed, self.current_epoch)
 
     def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
         """Return the batch's loss. A closed-form model has just been solved on it, and has none."""
@@ -254,12 +250,6 @@ class DecoderModule(LightningModule):
             raise MibciError("This model is solved in one step, so it has no loss, augmentation or optimiser.")
         return self.method
 
-    def _steps_per_epoch(self) -> int:
-        """Return the number of optimiser steps in an epoch of the running fit."""
-        if self.trainer.train_dataloader is None:
-            self.trainer.fit_loop.setup_data()
-        return math.ceil(self.trainer.num_training_batches / self.trainer.accumulate_grad_batches)
-
     @classmethod
     def _overrides_forward(cls) -> bool:
         """Tell whether this is a subclass with a `forward` of its own."""
@@ -278,6 +268,11 @@ class DecoderModule(LightningModule):
         with torch.random.fork_rng(devices=[]):
             module.finish_fit()
         return module
+
+
+def seed_epoch(seed: int, epoch: int) -> None:
+    """Seed torch's random numbers from the run's seed and the epoch alone."""
+    torch.manual_seed(seed * _SEED_STRIDE + epoch)
 
 
 def _forget_windows(module: DecoderModule, _: Any) -> None:

@@ -1,5 +1,6 @@
 """`model.training.optimizer` and `model.training.scheduler`: any of torch's classes, by `_target_`."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Literal, NotRequired, TypedDict
@@ -74,8 +75,25 @@ def make_schedule(
     return schedule
 
 
+def schedule_for(trainer: Any, keys: TrainingKeys, optimizer: Optimizer) -> Schedule:
+    """Build the configured schedule for the fit that a Lightning Trainer is starting."""
+
+    def steps_per_epoch() -> int:
+        if trainer.train_dataloader is None:
+            trainer.fit_loop.setup_data()
+        return math.ceil(float(trainer.num_training_batches / trainer.accumulate_grad_batches))
+
+    epochs = max(0, trainer.max_epochs or 0) or keys.epochs
+    return make_schedule(keys, optimizer, max(1, epochs), steps_per_epoch)
+
+
+def may_fuse(trainer: Any) -> bool:
+    """Tell whether the optimiser may be fused. Lightning cannot clip a fused one's gradients in mixed precision."""
+    return not (trainer.gradient_clip_val and "mixed" in trainer.precision)
+
+
 def check_optimizer(keys: TrainingKeys) -> None:
     """Raise now what building the optimiser and the schedule would raise once the recordings are read."""
     if keys.optimizer is not None or keys.scheduler is not None:
         optimizer = make_optimizer(keys, [nn.Parameter(torch.zeros(2, 2))], configured_lr(keys), fused=False)
-        make_schedule(keys, optimizer, keys.epochs, steps_per_epoch=lambda: 10)
+        make_schedule(keys, optimizer, max(1, keys.epochs), steps_per_epoch=lambda: 10)

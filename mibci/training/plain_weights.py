@@ -9,7 +9,9 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from mibci.core.errors import MibciError
+from mibci.layers.networks.user import UserNetwork
 from mibci.training.checkpoint import LOAD_ERRORS
+from mibci.training.gradient import GradientTraining
 
 _CONTAINERS = ("state_dict", "model_state_dict", "model")  # keys under which training scripts usually keep the weights
 _MOST_NAMED = 12  # tensors in one message
@@ -32,7 +34,19 @@ def read_plain_weights(path: Path) -> dict[str, Tensor] | None:
     return {str(name): value for name, value in content.items() if isinstance(value, Tensor)} or None
 
 
-def load_plain_weights(network: nn.Module, weights: Mapping[str, Tensor], path: Path) -> list[str]:
+def start_from_plain_weights(method: GradientTraining, path: str | Path) -> list[str]:
+    """Give the user's own network the weights in a file. Returns notes on what fitted."""
+    path = Path(path).expanduser()
+    network = method.pipeline.model.features
+    weights = read_plain_weights(path)
+    if weights is None:
+        raise MibciError(f"{path} holds no plain weights. Name a state dict, or a .safetensors file.")
+    if not isinstance(network, UserNetwork):
+        raise MibciError(f"{path} holds plain weights, which only model=module takes. Name a run's model.ckpt.")
+    return _load_what_fits(network.body, weights, path)
+
+
+def _load_what_fits(network: nn.Module, weights: Mapping[str, Tensor], path: Path) -> list[str]:
     """Load the tensors whose name and shape fit the network. Returns notes on all others, or raises if none fits."""
     own = network.state_dict()
     weights = _without_wrapper(weights, own)

@@ -10,7 +10,7 @@ from mibci.decoding.records import Recipe, Signature
 
 def record_seen(recipe: Recipe, blocks: Sequence[Block]) -> None:
     """Add these blocks to what the recipe's model has learnt from. They have the recipe's channels and working rate."""
-    _add_signatures(recipe, signatures(blocks, recipe["channels"], recipe["preprocess"]["sfreq"]))
+    add_signatures(recipe, signatures(blocks, recipe["channels"], recipe["preprocess"]["sfreq"]))
     recipe["trained_on"] = sorted(
         {*recipe["trained_on"], *(block.fingerprint for block in blocks if block.fingerprint)}
     )
@@ -18,11 +18,11 @@ def record_seen(recipe: Recipe, blocks: Sequence[Block]) -> None:
 
 def inherit_seen(recipe: Recipe, earlier: Recipe) -> None:
     """Add all that an earlier model had learnt from to what the recipe's model has, which starts from its weights."""
-    _add_signatures(recipe, earlier.get("seen", []))
+    add_signatures(recipe, earlier.get("seen", []))
     recipe["trained_on"] = sorted({*recipe["trained_on"], *earlier["trained_on"]})
 
 
-def _add_signatures(recipe: Recipe, new: Sequence[Signature]) -> None:
+def add_signatures(recipe: Recipe, new: Sequence[Signature]) -> None:
     """Add the signatures that the recipe does not hold yet."""
     by_bits = {signature["bits"]: signature for signature in [*recipe.get("seen", []), *new]}
     recipe["seen"] = list(by_bits.values())
@@ -37,11 +37,6 @@ def refuse_seen(
     """
     seen = Recogniser(online, channels, sfreq).find(learnt.get("seen", []))
     if seen is None:
-        seen = next((block for block in online if block.fingerprint in learnt["trained_on"] and _is_whole(block)), None)
+        seen = next((block for block in online if block.fingerprint in learnt["trained_on"] and block.is_whole), None)
     if seen is not None:
         raise MibciError(f"{model_name} was trained on {seen.name}, so that recording cannot be scored as online.")
-
-
-def _is_whole(block: Block) -> bool:
-    """Tell whether a block starts where its file does. A split file's later part has the file's fingerprint too."""
-    return block.start == 0 and block.first_segment == 0

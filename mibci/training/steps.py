@@ -40,6 +40,8 @@ class FitSteps(Callback):
             raise MibciError("Fit on the datamodule, which keeps the online blocks out: fit(module, datamodule=data).")
         for callback in getattr(trainer, "callbacks", ()):
             _refuse_watching_scores(callback)
+        if pl_module.method.iterative and not data.calibration:  # the cohort's weights then stay as they are
+            trainer.limit_train_batches = 0
         pl_module.remember_untrained()
         pl_module.method.begin(data.training, data.held_out)
 
@@ -166,7 +168,7 @@ def _leave_apples_gpu(trainer: Trainer) -> None:
     if trainer.strategy.root_device.type != "mps":
         return
     _log.warning("mibci computes in float64, which Apple's GPU lacks, so this Trainer now uses the CPU.")
-    trainer.strategy.root_device = torch.device("cpu")  # type: ignore[misc]
+    trainer.strategy._root_device = torch.device("cpu")  # type: ignore[attr-defined]
     trainer.strategy.accelerator = CPUAccelerator()
     if hasattr(trainer.precision_plugin, "device"):  # of mixed precision
         trainer.precision_plugin.device = "cpu"

@@ -27,11 +27,11 @@ class Settings:
     output_dir: str | None = key(None, "The run's folder. By default a new one under checkpoints/.")
     resume: bool = key(False, "Go on with the run or sweep in output_dir.")
     checkpoint: str | None = key(None, "A model.ckpt, or a run folder, whose weights training starts from.")
-    pretrain: bool = key(False, "Train on the other subjects' calibration first.")
+    pretrain: bool = key(False, "As cohort=others for a trained model, but from the others' calibration alone.")
     cohort: str | None = key(
         None,
-        "For model=multiview: learn from other people first. `builtin` comes with mibci, `others` are the other "
-        "subjects in the data, and any other value is a file from mibci cohort.",
+        "For multiview and every trained model: learn from other people first. `builtin` comes with mibci, `others` "
+        "are the other subjects in the data, and any other value is a file from mibci cohort.",
     )
     report: bool = key(True, "Write report.html.")
     cache: bool = key(True, "Keep resampled recordings on disk for the next run.")
@@ -87,9 +87,11 @@ class Settings:
 
     def _check_without_calibration(self) -> None:
         """Refuse the settings that need calibration trials, in a run that has none."""
-        if self.cohort is None:
+        if self.cohort is None and not self.pretrain:
             raise MibciError("data.calibration_trials=0 needs a cohort: add model=multiview cohort=builtin.")
-        fits_preprocessing = self.preprocess.ica or self.preprocess.reject or self.adapt.recenter is None
+        # A trained model re-centres by itself where it has no calibration to be whitened by.
+        has_fixed_reference = self.adapt.recenter is None and not self.model.get("training")
+        fits_preprocessing = self.preprocess.ica or self.preprocess.reject or has_fixed_reference
         scores_calibration = self.search or self.evaluation.conditions == ("calibCV",)
         if fits_preprocessing or scores_calibration:
             raise MibciError(

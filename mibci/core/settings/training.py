@@ -1,4 +1,7 @@
-"""The `model.training.` keys of the models that are trained by gradient descent."""
+"""The `model.training.` keys of the models that are trained by gradient descent.
+
+`model.pretraining.` and `model.finetuning.` take the same keys, and replace these in their phase.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +18,7 @@ Target = Mapping[str, Any]
 class TrainingKeys:
     """What every trained model has. Its file in conf/model sets most of these."""
 
-    epochs: int = key(500, "Passes over the calibration.", 1)
+    epochs: int = key(500, "Passes over the windows.", 0)
     max_steps: int = key(10**9, "Fewer epochs are run if they would take more optimiser steps than this.", 1)
     lr: float = key(0.005, "The learning rate.", 0)
     batch_size: int | None = key(None, "About this many windows in a batch; null for all.", 2)
@@ -27,6 +30,7 @@ class TrainingKeys:
     augment: tuple[str | Target, ...] | None = key(
         None, "Transforms of each training batch, each a name or a `_target_` with its arguments."
     )
+    freeze: str | tuple[str, ...] = key((), "The layers that are not trained, each by the start of its name.")
 
 
 @dataclass(frozen=True)
