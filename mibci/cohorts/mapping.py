@@ -17,29 +17,81 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from mibci.core.channels import canonical, has_channel
+from mibci.core.errors import MibciError
 from mibci.data.scalp import place
 from mibci.layers.features.multiview import MultiView
 from mibci.linalg.spd import roots
 
 # Distances are in steps of the 10-10 system, of about 3.5 cm.
 _CORRELATION_STEPS = 6.0  # over which the correlation of two electrodes falls by a factor of e
+_FEWEST_CHANNELS = 3  # that a cohort must reach, as C3, Cz and C4
 _REACH_STEPS = 0.9  # an electrode further than this from all of the cohort's gets nothing, as those at the eyes
 
 
-def channel_overlap(channels: Sequence[str], cohort_positions: Tensor) -> Tensor:
+def channel_overlap(channels: Sequence[str], cohort_channels: Sequence[str], mirrored: bool = False) -> Tensor:
     """Return (channels, cohort's channels): how much of each whitened channel of the cohort is in each of these.
 
-    cohort_positions: (cohort's channels, 2), as `place` gives them. A channel with no 10-5 name gets a row of zeros.
+    Channels without a 10-5 name are matched by their name, and get zeros where the other montage lacks it.
+    mirrored: take the cohort's electrodes as seen in a mirror, with left and right exchanged.
     """
-    index_at = {position: index for index, name in enumerate(channels) if (position := place(name)) is not None}
-    positions = torch.tensor(list(index_at), dtype=torch.float64)
+    overlap = torch.zeros(len(channels), len(cohort_channels), dtype=torch.float64)
+    for row, name in enumerate(channels):
+        if place(name) is None and has_channel(name, cohort_channels):
+            overlap[row, [canonical(other) for other in cohort_channels].index(canonical(name))] = 1
+    rows, positions = _positions(channels)
+    columns, cohort_positions = _positions(cohort_channels)
+    if not (rows and columns):
+        return overlap
+    if mirrored:
+        cohort_positions = cohort_positions * torch.tensor([-1, 1])
     _, whitening = roots(_correlation(positions, positions))
     _, cohort_whitening = roots(_correlation(cohort_positions, cohort_positions))
     shared = whitening @ _correlation(positions, cohort_positions) @ cohort_whitening
     within_reach = torch.cdist(positions, cohort_positions).amin(1, keepdim=True) < _REACH_STEPS
-    overlap = cohort_positions.new_zeros(len(channels), len(cohort_positions))
-    overlap[list(index_at.values())] = shared * within_reach
+    overlap[torch.tensor(rows)[:, None], torch.tensor(columns)] = shared * within_reach
     return overlap
+
+
+def reached_channels(channels: Sequence[str], cohort_channels: Sequence[str]) -> list[str]:
+    """Return those of `channels` that get anything of the cohort's."""
+    is_reached = channel_overlap(channels, cohort_channels).abs().sum(1) > 0
+    return [name for name, reached in zip(channels, is_reached.tolist(), strict=True) if reached]
+
+
+def reaches(channels: Sequence[str], cohort_channels: Sequence[str]) -> bool:
+    """Tell whether enough of the channels lie where the cohort has electrodes."""
+    return len(reached_channels(channels, cohort_channels)) >= _needed(channels, cohort_channels)
+
+
+def _needed(channels: Sequence[str], cohort_channels: Sequence[str]) -> int:
+    """Return how many of the channels the cohort must reach."""
+    return min(_FEWEST_CHANNELS, len(channels), len(cohort_channels))
+
+
+def check_reach(channels: Sequence[str], cohort_channels: Sequence[str]) -> None:
+    """Raise unless enough of the channels lie where the cohort has electrodes."""
+    if not channels:
+        raise MibciError("A cohort is matched by channel names, so keep 31 channels or fewer with data.channels.")
+    if not reaches(channels, cohort_channels):
+        reached = reached_channels(channels, cohort_channels)
+        needed = _needed(channels, cohort_channels)
+        raise MibciError(
+            f"The cohort and this subject share {', '.join(reached) or 'no channel'}, and need {needed} in common. "
+            f"It has {', '.join(cohort_channels)}; the subject has {', '.join(channels)}."
+        )
+
+
+def montage_map(cohort_channels: Sequence[str], channels: Sequence[str]) -> Tensor:
+    """Return the matrix (cohort's channels, channels) that puts whitened signals on the cohort's montage."""
+    check_reach(channels, cohort_channels)
+    return channel_overlap(channels, cohort_channels).T.contiguous()
+
+
+def _positions(channels: Sequence[str]) -> tuple[list[int], Tensor]:
+    """Return the indices of the channels with a 10-5 name, one for each site, and their positions (n, 2)."""
+    index_at = {position: index for index, name in enumerate(channels) if (position := place(name)) is not None}
+    return list(index_at.values()), torch.tensor(list(index_at), dtype=torch.float64)
 
 
 def _correlation(first: Tensor, second: Tensor) -> Tensor:
