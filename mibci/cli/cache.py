@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from mibci.core.cache import cache_folder, entries, limit_bytes, trim
+from mibci.core.cache import cache_folder, cohorts_folder, entries, limit_bytes, trim
 
 
 def cache(arguments: Namespace) -> None:
@@ -10,7 +10,12 @@ def cache(arguments: Namespace) -> None:
     cached = entries()
     megabytes = sum(entry.size for entry in cached) / 2**20
     content = f"{len(cached)} recordings, {megabytes:.0f} MB, in {cache_folder()}"
+    pretrained = list(cohorts_folder().glob("*.cohort"))
+    if pretrained:
+        content += f", and {len(pretrained)} pre-trained models in {cohorts_folder()}"
     if arguments.clear:
+        for path in pretrained:
+            path.unlink(missing_ok=True)
         trim(-1)  # below any size, so that nothing is kept
         print(f"Removed {content}")
     else:

@@ -29,6 +29,11 @@ def cache_folder() -> Path:
     return Path(os.environ.get("MIBCI_CACHE") or home / "mibci") / "signals"
 
 
+def cohorts_folder() -> Path:
+    """Return where `cohort=others` keeps its pre-trained models. They are small, and outside the limit."""
+    return cache_folder().with_name("cohorts")
+
+
 def limit_bytes() -> float:
     """Return the size that the cache may grow to, which $MIBCI_CACHE_GB can set."""
     text = os.environ.get("MIBCI_CACHE_GB") or _DEFAULT_GB
