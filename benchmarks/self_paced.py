@@ -31,7 +31,7 @@ from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.rules import NONE
 from mibci.evaluation.self_paced import stream_commands
 from mibci.jobs.limits import usable_cores
-from mibci.runs.prepare import prepare_subject
+from mibci.runs.prepare import Cohorts, prepare_subject
 from mibci.training.self_paced import fit_detector
 
 SETS = ("ds003810", "cnbi", "physionet")
@@ -98,7 +98,7 @@ def score_person(data_set: str, name: str, variants: list[str]) -> list[tuple[ob
     torch.set_num_threads(1)
     mne.set_log_level("error")
     settings = load_settings(["model=multiview", "control=self_paced", *real_overrides(data_set)])
-    method, subject, *_ = prepare_subject(settings, open_source(settings.data, settings.simulator), None, name)
+    method, subject, *_ = prepare_subject(settings, open_source(settings.data, settings.simulator), Cohorts(), name)
     method.calibrate(subject.calibration)
     found = [(PEER, budget, result) for budget, result in peer_tallies(subject, method.pipeline)]
     for variant in variants:

@@ -5,6 +5,7 @@ image, in which left and right are exchanged. The nearest-class-mean classifier 
 """
 
 import functools
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib.resources import files
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 
 from mibci.cohorts.base import Cohort
-from mibci.cohorts.identity import recording_hashes
+from mibci.cohorts.identity import Identity, SubjectRecordings
 from mibci.cohorts.mapping import channel_overlap, map_features
 from mibci.cohorts.ridge import ViewSettings, cohort_layers, prior_note, start_from, view_settings
 from mibci.core.errors import MibciError
@@ -23,10 +24,11 @@ from mibci.core.notes import Note
 from mibci.core.storage import check_version
 from mibci.data.blocks import Subject
 from mibci.data.movements import MOVEMENTS, movement_of
-from mibci.data.scalp import place, uncovered_hand_areas
+from mibci.data.scalp import uncovered_hand_areas
 from mibci.decoding.pipeline import Pipeline
 from mibci.layers.heads.ridge import Prior, RidgeSolution
 from mibci.training.method import Method
+from mibci.training.seen import add_signatures
 
 BUILTIN_FORMAT = 1
 _WEIGHT = 3.0  # at the usual penalty, the class means then count as about ten trials each
@@ -66,17 +68,24 @@ class BuiltinCohort(Cohort):
         """The numbers of the people in use."""
         return [person for person in range(len(read_builtin(self.name)["means"])) if person not in self.left_out]
 
+    def check(self, classes: Sequence[str], seconds: float) -> None:
+        read_builtin(self.name)
+        movement_rows(classes, self.movements)
+
     def without(self, subject: Subject) -> "BuiltinCohort":
-        own_hashes = set(recording_hashes(subject.calibration + subject.online))
-        recordings = read_builtin(self.name)["recordings"]
-        matches = [person for person, hashes in enumerate(recordings) if own_hashes.intersection(hashes)]
+        recordings = SubjectRecordings(subject, subject.calibration + subject.online)
+        matches = [person for person, identity in enumerate(_identities(self.name)) if recordings.find([identity])]
         return replace(self, left_out=frozenset(matches))
 
     def start(self, method: Method) -> None:
         start_from(method.pipeline, self.prior(method.pipeline))
+        for person in self.people:
+            add_signatures(method.pipeline.recipe, _identities(self.name)[person]["signatures"])
 
-    def note(self, pipeline: Pipeline, subject: Subject) -> Note:
-        return prior_note(pipeline, subject, len(self.people))
+    def notes(self, method: Method, subject: Subject) -> list[Note]:
+        origin = "The built-in cohort has PhysioNet's S006 to S017"
+        origin += ", less this subject, whose recordings it recognises." if self.left_out else "."
+        return [prior_note(method.pipeline, subject, f"the cohort of {len(self.people)}"), Note(origin)]
 
     def prior(self, pipeline: Pipeline) -> Prior:
         """Return the ridge prior for the pipeline's classes and channels."""
@@ -88,11 +97,10 @@ class BuiltinCohort(Cohort):
         _check_views(stored["views"], view_settings(pipeline))
 
         means = stored["means"][self.people].double().mean(0)
-        positions = torch.tensor(list(map(place, stored["channels"]))).double()
-        direct = map_features(means, channel_overlap(channels, positions), features)
+        direct = map_features(means, channel_overlap(channels, stored["channels"]), features)
         exchanged = means.clone()
         exchanged[[_LEFT, _RIGHT]] = means[[_RIGHT, _LEFT]]
-        mirrored = map_features(exchanged, channel_overlap(channels, positions * torch.tensor([-1, 1])), features)
+        mirrored = map_features(exchanged, channel_overlap(channels, stored["channels"], mirrored=True), features)
         class_means = (direct + mirrored)[rows] / 2
 
         sides = [rows.index(_LEFT), rows.index(_RIGHT)] if {_LEFT, _RIGHT} <= set(rows) else []
@@ -113,6 +121,14 @@ def read_builtin(name: str) -> Builtin:
         content: Builtin = torch.load(file, weights_only=True)
     check_version(content["format_version"], BUILTIN_FORMAT, Path(name))
     return content
+
+
+@functools.cache
+def _identities(name: str) -> list[Identity]:
+    """Return what each person of this built-in cohort is recognised by. Their signatures are in a file beside it."""
+    hashes = read_builtin(name)["recordings"]
+    signatures = json.loads((files("mibci") / "cohorts" / f"{name}.json").read_text(encoding="utf-8"))
+    return [Identity(hashes=own, signatures=signed) for own, signed in zip(hashes, signatures, strict=True)]
 
 
 def movement_rows(classes: Sequence[str], movements: Mapping[str, str] | None) -> list[int]:

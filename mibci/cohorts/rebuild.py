@@ -1,8 +1,9 @@
 """Rebuilding the cohort that comes with mibci: python -m mibci.cohorts.rebuild MNE_DATA_FOLDER FILE
 
-MNE downloads the runs that the folder lacks.
+It writes FILE, and beside it the recordings' signatures as JSON. MNE downloads the runs that the folder lacks.
 """
 
+import json
 import sys
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 
 from mibci.cohorts.builtin import BUILTIN_FORMAT, Builtin
-from mibci.cohorts.identity import recording_hashes
+from mibci.cohorts.identity import identify
 from mibci.cohorts.ridge import view_settings
 from mibci.config.compose import load_settings
 from mibci.config.recipe import make_recipe
@@ -21,6 +22,7 @@ from mibci.data.movements import MOVEMENTS
 from mibci.data.sources.base import open_source
 from mibci.data.windows import cut_windows
 from mibci.decoding.pipeline import Pipeline
+from mibci.decoding.records import Signature
 
 PEOPLE = [f"S{number:03d}" for number in range(6, 18)]
 # PhysioNet's markers mean the two fists in some runs, and both fists or both feet in the others.
@@ -35,23 +37,27 @@ _CREDIT = (
 
 
 @torch.no_grad()
-def build(root: str) -> Builtin:
-    """Compute each person's mean `multiview` features for each movement. root: MNE's data folder."""
+def build(root: str) -> tuple[Builtin, list[list[Signature]]]:
+    """Compute each person's mean features for each movement, and their signatures. root: MNE's data folder."""
     means = []
     recordings = []
+    signatures: list[list[Signature]] = []
     for person in PEOPLE:
         features = []
         movements = []
         hashes = []
+        signatures.append([])
         for task in _TASKS:
             pipeline, subject = _load(root, person, task)
             features.append(pipeline.model.extract(cut_windows(pipeline, subject.calibration)))
             movements += [subject.classes[label] for label in WindowIndex.of(subject.calibration).labels]
-            hashes += recording_hashes(subject.calibration)
+            identity = identify(subject)
+            hashes += identity["hashes"]
+            signatures[-1] += identity["signatures"]
         trials = torch.cat(features)
         means.append(torch.stack([trials[torch.from_numpy(np.equal(movements, name))].mean(0) for name in MOVEMENTS]))
         recordings.append(hashes)
-    return Builtin(
+    cohort = Builtin(
         format_version=BUILTIN_FORMAT,
         credit=_CREDIT,
         channels=list(pipeline.spec.ch_names),
@@ -59,6 +65,7 @@ def build(root: str) -> Builtin:
         means=torch.stack(means).half(),
         recordings=recordings,
     )
+    return cohort, signatures
 
 
 def _load(root: str, person: str, task: list[str]) -> tuple[Pipeline, Subject]:
@@ -74,7 +81,8 @@ def _load(root: str, person: str, task: list[str]) -> tuple[Pipeline, Subject]:
 def main() -> None:
     """Write the cohort from the folder that the first argument names into the file that the second names."""
     root, path = sys.argv[1:]
-    content = build(root)
+    content, signatures = build(root)
+    Path(path).with_suffix(".json").write_text(json.dumps(signatures), encoding="utf-8")
     with Path(path).open("wb") as file:
         torch.save(content, file)
 

@@ -22,11 +22,9 @@ class ViewSettings(TypedDict):
 
 def cohort_layers(pipeline: Pipeline) -> tuple[MultiView, RidgeViews]:
     """Return the pipeline's features and its ridge head. Raises if the model cannot take a ridge prior."""
-    features = pipeline.model.features
-    head = pipeline.model.head
-    if isinstance(head, SupervisedRidge):
-        head = head.head
-    if not (isinstance(features, MultiView) and isinstance(head, RidgeViews)):
+    features = next((layer for layer in pipeline.model.features.modules() if isinstance(layer, MultiView)), None)
+    head = next((layer for layer in pipeline.model.head.modules() if isinstance(layer, RidgeViews)), None)
+    if features is None or head is None:
         raise MibciError("A cohort needs model=multiview, with its own head.")
     if not pipeline.spec.ch_names:
         raise MibciError("A cohort is matched by channel names, so keep 31 channels or fewer with data.channels.")
@@ -47,9 +45,8 @@ def start_from(pipeline: Pipeline, prior: Prior) -> None:
     head.start_from(prior)
 
 
-def prior_note(pipeline: Pipeline, subject: Subject, n_people: int) -> Note:
-    """Say whether the fitted head used the prior of a cohort of `n_people`, and how."""
-    cohort = f"the cohort of {n_people}"
+def prior_note(pipeline: Pipeline, subject: Subject, cohort: str) -> Note:
+    """Say whether the fitted head used the prior of a cohort, and how. cohort: what to call it."""
     _, head = cohort_layers(pipeline)
     if not subject.calibration:
         return Note(f"With no calibration, {cohort} decodes alone, on {len(subject.ch_names)} channels.")
