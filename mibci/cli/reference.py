@@ -73,6 +73,7 @@ def _models_part() -> Iterator[str]:
         ]
         rows.append(f"| `{path.stem}` | {summary} | {', '.join(defaults)} |")
     yield "\n".join(rows)
+    yield "`model.pretraining.` and `model.finetuning.` take the keys below too, for [their phase](cohorts.md#phases)."
     prefix = "model.training."
     shared = dict(declared_keys(TrainingKeys, prefix))
     yield _key_table("`model.training.`", shared.items())

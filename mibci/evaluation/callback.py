@@ -86,7 +86,9 @@ class TransferEvaluation(Callback):
         module.finish_fit()  # the module's own callback may come after this one
         method = module.method.with_pipeline(module.scored_pipeline())
         retrain = None if self._retraining is None else partial(self._retraining, module)
-        protocols = Protocols(method, data.calibration, data.online, data.evaluation, data.others, retrain)
+        protocols = Protocols(
+            method, data.calibration, data.online, data.evaluation, data.others, retrain, data.from_others
+        )
         self._result = evaluate(protocols, self.learning_curve)
         module.cpu()
 

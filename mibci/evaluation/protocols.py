@@ -54,6 +54,7 @@ class Protocols:
     method: holds the fitted pipeline, and cuts its windows.
     others: loads the other subjects' calibration blocks.
     retrain: trains a new pipeline on the given blocks. It is None for a model that is solved in one step.
+    from_others: returns the pipeline that a cohort of the other subjects gives. Without it, one is fitted on `others`.
     notes: collects remarks for the user, such as why a condition was skipped.
     """
 
@@ -63,6 +64,7 @@ class Protocols:
     settings: Evaluation
     others: Callable[[], list[Block]]
     retrain: Callable[[list[Block]], Pipeline] | None = None
+    from_others: Callable[[], Pipeline] | None = None
     notes: list[Note] = field(default_factory=list)
 
     def run(self, condition: str) -> list[Scored]:
@@ -134,11 +136,13 @@ class Protocols:
 
     def cross_subject(self) -> Iterator[Scored]:
         """Run `crossSubject`: predict each online session with a model that is fitted on the other subjects."""
-        others = self.others()
-        if not others:
+        if self.from_others is not None:
+            pipeline = self.from_others().to(self.method.device)
+        elif self.others():
+            pipeline = self._fit_new(self.others())
+        else:
             self.notes.append(Note("crossSubject is skipped: there is only one subject."))
             return
-        pipeline = self._fit_new(others)
         for name, blocks in self.sessions.items():
             yield self._held_out(name, blocks, predict(pipeline, blocks), uses_online_labels=self.supervised)
 

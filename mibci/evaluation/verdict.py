@@ -172,6 +172,7 @@ class _Diagnosis:
             return head.swapped
         sessions = self.protocols.sessions.values()
         features = torch.cat([model.extract(method.windows(blocks)) for blocks in sessions])
+        features = features[:, : sum(head.views)]  # an ensemble's network has further ones
         y, groups = WindowIndex.of([block for blocks in sessions for block in blocks]).tensors(method.device)
         return sides_are_swapped(head.prior, features, y, len(groups.unique()))
 

@@ -26,7 +26,7 @@ def _next_step(run: Run, subject: str, verdict: Verdict) -> str:
     """Return a sentence of advice on a subject's verdict, which ends in a command."""
     analyze = _repeat_command("analyze", run, subject)
     try_multiview = _repeat_command("train", run, subject, "model=multiview")
-    is_multiview = run.config["model"]["name"] == "multiview"
+    is_multiview = run.config["model"]["name"] in ("multiview", "ensemble")
     match verdict["word"]:
         case "ok":
             return f"Use it live: mibci run {_quoted(str(run.folder / subject / 'decoder.pt'))}"

@@ -23,9 +23,9 @@ def _subjects_with(key: str, run: Run, limit: int) -> dict[str, SubjectResult]:
 def training_curves(run: Run) -> Iterator[Plot]:
     """Draw each subject's loss over the epochs, and beside it the band edges if the model learns them."""
     results = _subjects_with("history", run, MAX_SUBJECTS)
-    if not results:
-        return
     histories = {name: result["fitted"]["history"] for name, result in results.items()}
+    if not any(history["train_loss"] for history in histories.values()):  # as when a cohort decodes alone
+        return
     learns_bands = "edges" in next(iter(histories.values()))
     figure, grid = panels(2 if learns_bands else 1, height=2.3)
     for number, (name, history) in enumerate(histories.items()):

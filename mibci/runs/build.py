@@ -6,12 +6,11 @@ from typing import Any
 import mne
 import torch
 
-from mibci.cohorts.open import open_cohort
 from mibci.config.arguments import read_words, split_words
 from mibci.core.errors import MibciError
 from mibci.runs.checks import check_settings
 from mibci.runs.lightning import assemble
-from mibci.runs.prepare import prepare_subject
+from mibci.runs.prepare import open_cohorts, prepare_subject
 from mibci.training.datamodule import TransferDataModule
 from mibci.training.device import uses_lightning
 from mibci.training.module import DecoderModule
@@ -45,7 +44,7 @@ def build(
             raise MibciError(f"The data hold {', '.join(names)}. Choose one, as in build(..., subject={names[0]!r}).")
         check_settings(settings)
         with torch.random.fork_rng(devices=[]), mne.use_log_level("error"):
-            prepared = prepare_subject(settings, source, open_cohort(settings, source), names[0])
+            prepared = prepare_subject(settings, source, open_cohorts(settings, source), names[0])
             module, data = assemble(settings, prepared, module_class, datamodule_class)
     except OSError as error:
         raise MibciError(str(error)) from error

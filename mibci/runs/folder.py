@@ -21,7 +21,7 @@ ERROR_FILE = "error.txt"  # all that a sweep's job leaves when it fails whole
 RESULT_FILE = "result.json"  # written last, so it also marks a subject as finished
 UNFINISHED_FILE = "unfinished.txt"  # there from the start of a run until its tables are written
 # The first release did not set these keys. A run from then can be resumed, and keeps its own values.
-_NEWER_DEFAULTS = ("model.lag", "model.share_folds", "preprocess.fit_to_rate", "data.rest_after")
+_NEWER_DEFAULTS = ("model.lag", "model.share_folds", "preprocess.fit_to_rate", "data.rest_after", "model.head.fade")
 _MAX_KEYS_NAMED = 5  # in the message about changed settings
 _RUN_COLUMNS = ("subject", "session", "run", "trials", "left_out", "accuracy", "shift")
 

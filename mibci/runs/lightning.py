@@ -38,9 +38,12 @@ def assemble(
     method = prepared.method
     module = module_class(method)
     data = datamodule_class(method, prepared.subject, settings.evaluation, prepared.others)
+    if module_class is DecoderModule:  # a subclass trains in its own way, which pre-training would not follow
+        data.from_others = prepared.from_others
     if isinstance(method, GradientTraining) and settings.checkpoint is not None:
         start_from_checkpoint(method, prepared.subject, settings)
-    if isinstance(method, GradientTraining) and settings.pretrain:
+    # A checkpoint may be each subject's own, so what pretrain=true adds to it cannot be a cohort that subjects share.
+    if isinstance(method, GradientTraining) and settings.checkpoint is not None and settings.pretrain:
         if not data.others():
             raise MibciError("pretrain=true needs other subjects under data.root.")
         pretrained = retrain(module, data.on(data.others()), settings.trainer)
@@ -55,8 +58,7 @@ def fit_and_evaluate(
     """Fit and score a subject through Lightning. Its logs, and the state to resume from, go into `folder`."""
     module, data = assemble(settings, prepared)
     last = folder / "last.ckpt"
-    if remove_if_damaged(last):
-        prepared.subject.notes.append("last.ckpt was damaged, so training started again.")
+    prepared.subject.notes += _discard_if_unusable(last, module)
     transfer = TransferEvaluation(with_curve)
     callbacks = [transfer, *make_callbacks(settings.callbacks)]
     try:
@@ -70,16 +72,18 @@ def fit_and_evaluate(
     return module, transfer.details
 
 
-def remove_if_damaged(checkpoint: Path) -> bool:
-    """Remove a checkpoint that exists but cannot be read, and return whether that was so."""
-    if not checkpoint.exists():
-        return False
+def _discard_if_unusable(last: Path, module: DecoderModule) -> list[str]:
+    """Remove a checkpoint from which the module cannot be resumed, and return the note that says so."""
+    if not last.exists():
+        return []
     try:
-        read_checkpoint(checkpoint)
+        if read_checkpoint(last)["recipe"].get("cohort_shape") == module.pipeline.recipe.get("cohort_shape"):
+            return []
+        problem = "is from before pretrain=true used a cohort"
     except MibciError:
-        checkpoint.unlink()
-        return True
-    return False
+        problem = "was damaged"
+    last.unlink()
+    return [f"last.ckpt {problem}, so training started again."]
 
 
 def make_callbacks(configured: Section) -> list[Callback]:

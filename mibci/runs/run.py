@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from mibci.cohorts.open import open_cohort
 from mibci.core.errors import MibciError
 from mibci.core.settings.run import Settings
 from mibci.core.stopping import resumable
@@ -15,6 +14,7 @@ from mibci.data.trials import TrialRules
 from mibci.jobs.subjects import Progress, all_failed, failure_messages, for_each_subject, no_progress
 from mibci.runs.checks import check_settings
 from mibci.runs.folder import RESULT_FILE, UNFINISHED_FILE, Run, claim, read_run, write_tables
+from mibci.runs.prepare import open_cohorts
 from mibci.runs.subject import train_subject
 from mibci.training.device import uses_lightning
 
@@ -56,8 +56,8 @@ def _train_unfinished(
     check_settings(settings)
     if uses_lightning(settings.trainer):
         importlib.import_module("mibci.runs.lightning")  # once, for all forked workers
-    cohort = open_cohort(settings, source, lambda begun, total, name: progress(begun, total, f"cohort: {name}"))
-    train = partial(train_subject, settings, source, cohort, folder)
+    cohorts = open_cohorts(settings, source, lambda begun, total, name: progress(begun, total, f"cohort: {name}"))
+    train = partial(train_subject, settings, source, cohorts, folder)
     return failure_messages(for_each_subject(train, unfinished, settings, progress))
 
 

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-from mibci.cohorts.base import Cohort
 from mibci.core.notes import Note
 from mibci.core.settings.run import Settings
 from mibci.data.sources.base import Source
@@ -14,7 +13,7 @@ from mibci.evaluation.transfer import evaluate
 from mibci.export.torchscript import export_torchscript
 from mibci.export.tracing import NotTraceable
 from mibci.runs.folder import RESULT_FILE
-from mibci.runs.prepare import Prepared, prepare_subject
+from mibci.runs.prepare import Cohorts, Prepared, prepare_subject
 from mibci.training.checkpoint import save_checkpoint
 from mibci.training.closed_form import ClosedForm
 from mibci.training.device import choose_device, uses_lightning
@@ -22,12 +21,14 @@ from mibci.training.device import choose_device, uses_lightning
 _OFFLINE_ONLY = "Zero-phase filtering looks ahead: this model is offline-only, and no decoder is exported."
 
 
-def train_subject(settings: Settings, source: Source, cohort: Cohort | None, run: Path, name: str) -> None:
+def train_subject(settings: Settings, source: Source, cohorts: Cohorts, run: Path, name: str) -> None:
     """Fit, score and export one subject's decoder, and write the folder `run`/`name`."""
     folder = run / name
-    prepared = prepare_subject(settings, source, cohort, name)
+    prepared = prepare_subject(settings, source, cohorts, name)
     module, scores = _fit_and_score(settings, prepared, folder)
     save_checkpoint(prepared.method.pipeline, folder / "model.ckpt", module)
+    if prepared.cohort is not None:
+        prepared.cohort.keep(run)
     result = _collect_result(settings, prepared, scores)
     if not (settings.preprocess.zero_phase or settings.search):
         _export(prepared.method.pipeline, folder / "decoder.pt", result)
@@ -56,12 +57,12 @@ def _collect_result(settings: Settings, prepared: Prepared, scores: EvaluationRe
     subject = prepared.subject
     notes = [Note(text) for text in subject.notes]
     if prepared.cohort is not None:
-        notes.append(prepared.cohort.note(prepared.method.pipeline, subject))
+        notes += prepared.cohort.notes(prepared.method, subject)
     if settings.preprocess.zero_phase:
         notes.append(Note(_OFFLINE_ONLY))
     return {
         **scores,
-        "notes": notes + scores["notes"],
+        "notes": list(dict.fromkeys(notes + scores["notes"])),
         "classes": subject.classes,
         "channels": subject.ch_names,
         "simulated": subject.simulated,

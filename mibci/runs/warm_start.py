@@ -1,4 +1,4 @@
-"""`checkpoint=` and `pretrain=`: the weights that a subject's training starts from."""
+"""`checkpoint=`: the weights that a subject's training starts from."""
 
 from pathlib import Path
 
@@ -7,12 +7,25 @@ from mibci.core.errors import MibciError
 from mibci.core.settings.run import Settings
 from mibci.data.blocks import Subject
 from mibci.decoding.pipeline import Pipeline
+from mibci.decoding.records import Recipe
 from mibci.layers.build import foreign_modules
-from mibci.layers.networks.user import UserNetwork
-from mibci.training.checkpoint import load_pipeline
+from mibci.training.checkpoint import load_pipeline, read_checkpoint
 from mibci.training.gradient import GradientTraining
-from mibci.training.plain_weights import load_plain_weights, read_plain_weights
+from mibci.training.plain_weights import read_plain_weights, start_from_plain_weights
 from mibci.training.seen import inherit_seen, refuse_seen
+
+
+def adjust_for_checkpoint(recipe: Recipe, settings: Settings, subject: str) -> Recipe:
+    """Return a subject's recipe with all that its model needs to take the weights of `checkpoint=`, if that is set."""
+    if settings.checkpoint is None:
+        return recipe
+    adjusted = Recipe(**recipe)
+    adjusted["start"] = "checkpoint"
+    path = _checkpoint_of(subject, settings)
+    earlier = read_checkpoint(path)["recipe"] if read_plain_weights(path) is None else recipe
+    if "cohort_shape" in earlier:
+        adjusted["cohort_shape"] = earlier["cohort_shape"]
+    return adjusted
 
 
 def start_from_checkpoint(method: GradientTraining, subject: Subject, settings: Settings) -> None:
@@ -22,17 +35,17 @@ def start_from_checkpoint(method: GradientTraining, subject: Subject, settings: 
             "A checkpoint may have seen the trials that cross-validation tests on. With checkpoint=, use "
             "'evaluation.conditions=[online]', and neither a search nor evaluation.accumulate=evidence."
         )
-    path = Path(str(settings.checkpoint)).expanduser()
-    if path.is_dir():
-        path = path / subject.name / "model.ckpt"
-    network = method.pipeline.model.features
-    weights = read_plain_weights(path)
-    if weights is None:
+    path = _checkpoint_of(subject.name, settings)
+    if read_plain_weights(path) is None:
         _start_from_pipeline(method, subject, load_pipeline(path, foreign_modules(settings.model)), path)
-    elif isinstance(network, UserNetwork):
-        subject.notes += load_plain_weights(network.body, weights, path)
     else:
-        raise MibciError(f"{path} holds plain weights, which only model=module takes. Name a run's model.ckpt.")
+        subject.notes += start_from_plain_weights(method, path)
+
+
+def _checkpoint_of(subject: str, settings: Settings) -> Path:
+    """Return the file that `checkpoint=` names for this subject."""
+    path = Path(str(settings.checkpoint)).expanduser()
+    return path / subject / "model.ckpt" if path.is_dir() else path
 
 
 def _start_from_pipeline(method: GradientTraining, subject: Subject, earlier: Pipeline, path: Path) -> None:

@@ -4,7 +4,6 @@ The imports are inside the functions, so that a mistyped command is refused with
 """
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from mibci.config.session import SessionConfig
 from mibci.core.errors import MibciError
@@ -44,13 +43,10 @@ def _check_cohort(settings: Settings) -> None:
     """Refuse a cohort that cannot be read, or that does not suit the model or the task's classes."""
     if settings.cohort is None:
         return
-    from mibci.cohorts.builtin import movement_rows, read_builtin
-    from mibci.cohorts.file import read_cohort
+    from mibci.cohorts.open import open_stored
 
-    if settings.cohort == "others" or settings.model["name"] != "multiview":
-        raise MibciError("A session takes a cohort as model=multiview cohort=builtin, or cohort=FILE.")
-    if settings.builtin:
-        read_builtin(settings.cohort)
-        movement_rows(list(settings.data.classes or ()), settings.data.movements)
-    else:
-        read_cohort(Path(settings.cohort).expanduser())
+    if settings.cohort == "others":
+        raise MibciError("A session has no other subjects. It takes cohort=builtin, or cohort=FILE from mibci cohort.")
+    data = settings.data
+    seconds = data.steps.length or data.window[1] - data.window[0]
+    open_stored(settings).check(list(data.classes or ()), seconds)

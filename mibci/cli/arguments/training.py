@@ -8,7 +8,8 @@ _TRAIN_KEYS = """\
 groups (one YAML file each in conf/):
   model=       multiview (recommended), adaptive (default), psd_select,
                csp, ccacsp, cssp, deep_csp, deep_ccacsp, deep_cssp, tangent, fbcsp,
-               cnn, shallow, cnn6, pca, welch, bandpower, csp_ovo, csp_ajd, emg, fft_svm,
+               powernet, ensemble (both with cohort=), cnn, shallow, atcnet, tsmnet,
+               cnn6, pca, welch, bandpower, csp_ovo, csp_ajd, emg, fft_svm,
                module (your own: model.module=my_nets.Net)
   model/head=  lda, logistic, svm, forest, mlp
   data=        simulated (default), files, physionet, moabb, ds003810, graz_2b, cnbi, three_class
@@ -127,10 +128,22 @@ def _add_cohort(commands: Commands) -> None:
         commands,
         "cohort",
         handler="cohort:cohort",
-        summary="Save what several people's calibrations have in common, for a new person to start from.",
-        examples=["data=ds003810 data.root=ds003810 -o lab.cohort"],
+        summary="Learn from several people once, for a new person to start from.",
+        examples=[
+            "model=ensemble data=ds003810 data.root=ds003810 -o lab.cohort",
+            "model=powernet data=physionet data.subjects=null -o pooled.cohort --and data=graz_2b data.root=graz",
+        ],
     )
-    add_overrides(parser, "the data. keys of mibci train")
+    add_overrides(parser, "the keys of mibci train; the model is multiview by default")
+    parser.add_argument(
+        "--and",
+        dest="further_sets",
+        action="append",
+        nargs="+",
+        default=[],
+        metavar="KEY=VALUE",
+        help="the data. keys of one more data set to learn from",
+    )
     add_output(parser, "the cohort's file")
 
 
