@@ -18,7 +18,7 @@ from mibci.runs.run import run_job
 
 ROOT = Path(__file__).parent.parent
 MODELS = sorted(path.stem for path in (ROOT / "conf" / "model").glob("*.yaml"))
-NETWORKS = [name for name in MODELS if "NetworkTraining" in (ROOT / f"conf/model/{name}.yaml").read_text()]
+NETWORKS = [name for name in MODELS if "training.network." in (ROOT / f"conf/model/{name}.yaml").read_text()]
 CODES = {"left": "769", "right": "770", "feet": "771", "rest": "772"}
 SMALL_COHORT = [
     "simulator.subjects=2",

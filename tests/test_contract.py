@@ -34,6 +34,7 @@ QUICK = {
     "csp_ovo": ["model.n_repeats=1", "model.n_folds=3"],
     **{name: ["trainer.max_epochs=4"] for name in MODELS if name.startswith(("deep", "cnn", "shallow"))},
     "module": ["model.module=tests.own.my_nets.Net", "trainer.max_epochs=4"],
+    **{name: ["trainer.max_epochs=4"] for name in ("powernet", "ensemble", "atcnet", "tsmnet")},
     "cnn6": ["trainer.max_epochs=15"],
 }
 CASES = [(f"model={name}", *QUICK.get(name, [])) for name in MODELS] + [

@@ -2,7 +2,9 @@
 
 import pytest
 
+from mibci.cli.main import main
 from mibci.decoding.exported import open_decoder
+from tests.helpers import SMALL_COHORT
 from tests.session.helpers import BRIEF, HEADLESS, VIRTUAL, Recorded, play
 
 COHORT = [*BRIEF, "model=multiview", "cohort=builtin", "task.calibration_blocks=0"]
@@ -39,3 +41,11 @@ def test_a_first_session_and_a_cap_off_the_motor_cortex_are_refused(refused, inl
     words = ("session", *VIRTUAL, *HEADLESS, "output_dir=s")
     assert "no earlier session" in refused(*words, *BRIEF, "session.decoder=last")
     assert "lies near C3 or C4" in refused(*words, *COHORT, "data.channels=[Fp1,Fp2,O1]")
+
+
+@pytest.mark.slow
+def test_a_session_starts_from_a_pre_trained_network(inline):
+    assert main(["cohort", "model=powernet", *SMALL_COHORT, "model.pretraining.epochs=5", "-o", "lab.cohort"]) == 0
+    session = Recorded(play("s", *BRIEF, "model=powernet", "cohort=lab.cohort", "task.calibration_blocks=0"))
+    assert [run["trials"] for run in session.runs if run["feedback"] != "real"] == [0]
+    session.check_decisions()

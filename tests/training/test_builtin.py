@@ -1,5 +1,7 @@
 """cohort=builtin: any montage and naming, learning as it is used, and exchanged sides."""
 
+import shutil
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +11,7 @@ from mibci.cli.main import main
 from mibci.cohorts.builtin import read_builtin
 from mibci.data.movements import movement_of
 from mibci.data.scalp import uncovered_hand_areas
+from mibci.runs.folder import read_run
 from mibci.training.checkpoint import load_pipeline
 from tests.helpers import (
     ROOT,
@@ -127,3 +130,19 @@ def test_without_calibration_the_export_learns_its_way_out_of_exchanged_sides(tr
 def test_on_another_labs_person_it_needs_no_calibration(real_data, tmp_path):
     run = train(tmp_path, *NONE, "data=graz_2b", f"data.root={real_data / 'graz-2b'}", "data.subjects=B09")
     assert min(row["accuracy"] for row in run.rows) > 0.75
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["notch", "average reference"])
+def test_a_member_is_left_out_also_when_preprocessed(change, real_data, tmp_path):
+    (archive,) = (real_data / "physionet-people").glob("*S006*.tar.xz")
+    shutil.unpack_archive(archive, tmp_path, filter="data")
+    raws = [read(next(tmp_path.rglob(f"S006R{run:02d}.edf"))) for run in (4, 8, 12)]
+    for raw in raws:
+        if change == "notch":
+            raw.notch_filter(60, verbose="error")
+        else:
+            raw.set_eeg_reference(verbose="error")
+    words = ["model=multiview", "cohort=builtin", "data.classes={left:T1,right:T2}", "report=false"]
+    run = mibci.train(*words, calibration=raws[:2], online=raws[2:])
+    assert "The decoder starts from the cohort of 11." in read_run(run.folder).note_texts()

@@ -10,7 +10,7 @@ import torch
 
 import mibci
 from mibci.cli.main import main
-from mibci.cohorts.file import read_cohort, save_cohort
+from mibci.cohorts.file import CohortFile, read_cohort_file, save_cohort_file
 from mibci.cohorts.identity import person_of
 from tests.helpers import (
     CHANNELS,
@@ -70,8 +70,8 @@ def test_a_cohort_decodes_alone_and_its_export_repeats_that(cohort, trained, stu
 
 
 def test_a_cohort_that_contradicts_the_calibration_is_not_used(cohort, trained, tmp_path):
-    swapped = [replace(member, classes=member.classes[::-1]) for member in read_cohort(cohort)]
-    save_cohort(swapped, tmp_path / "swapped.cohort")
+    swapped = [replace(member, classes=member.classes[::-1]) for member in read_cohort_file(cohort).members]
+    save_cohort_file(CohortFile(swapped), tmp_path / "swapped.cohort")
     alone, helped, misled = (
         trained("model=multiview", ONLINE, *words)
         for words in ([], [f"cohort={cohort}"], [f"cohort={tmp_path / 'swapped.cohort'}"])
@@ -145,8 +145,16 @@ def test_sessions_of_one_person_are_recognised(first, second, root, same):
     assert (person_of(first, root) == person_of(second, root)) == same
 
 
-def test_a_cohort_of_each_released_format_still_decodes():
-    (folder,) = (ROOT / "tests/released/cohorts").iterdir()
+@pytest.mark.parametrize("folder", sorted((ROOT / "tests/released/cohorts").iterdir()), ids=lambda folder: folder.name)
+def test_a_cohort_of_each_released_format_still_decodes(folder):
     expected = json.loads((folder / "expected.json").read_text())
     run = mibci.train(*expected["overrides"], f"cohort={folder / 'simulated.cohort'}", "report=false")
     np.testing.assert_allclose(run.predictions.p_left, expected["p_left"], atol=1e-4)
+
+
+def test_a_cohorts_share_fades_as_the_persons_trials_come_in(cohort, trained):
+    def distance_from_alone(*words):
+        helped = trained("model=multiview", f"cohort={cohort}", ONLINE, *words)
+        return np.abs(probabilities(helped) - probabilities(trained("model=multiview", ONLINE))).mean()
+
+    assert distance_from_alone() < 0.8 * distance_from_alone("model.head.fade=null")
