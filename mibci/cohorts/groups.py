@@ -48,12 +48,11 @@ class Others(Cohort):
     settings: Settings
 
     def without(self, subject: Subject) -> PretrainedCohort:
-        root = self.settings.data.root
-        own = person_of(subject.name, root)
-        persons = list(dict.fromkeys([*(person_of(person.name, root) for person in self.people.all), own]))
+        own = person_of(subject.name, self.settings.data.root)
+        persons = list(dict.fromkeys([*(person.who for person in self.people.all), own]))
         group = persons.index(own) % _MOST_GROUPS
         in_group = persons[group::_MOST_GROUPS]
-        others = [person for person in self.people.all if person_of(person.name, root) not in in_group]
+        others = [person for person in self.people.all if person.who not in in_group]
         if not others:
             raise MibciError(f"There is no usable person other than {subject.name} under data.root to learn from.")
         subject.notes += [f"{name} is not in the cohort: {why}" for name, why in self.people.left_out.items()]

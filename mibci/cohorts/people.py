@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mibci.cohorts.identity import Identity, identify
+from mibci.cohorts.identity import Identity, identify, person_of
 from mibci.cohorts.others import load_labelled
 from mibci.config.recipe import make_recipe
 from mibci.core.cache import cache_folder
@@ -36,11 +36,13 @@ _ABANDONED_SECONDS = 7 * 24 * 3600  # after which the run that made a folder of 
 class Person:
     """One subject of one data set, whose windows are rows of float32 in the file `path`.
 
+    who: is equal for the subjects that are one person, such as their sessions.
     channels: those of the windows. recipe: of the pipeline that cut them. shape: of one window.
     digest: a hash of the windows and their labels. offset: the row in the file at which they start.
     """
 
     name: str
+    who: str
     channels: tuple[str, ...]
     recipe: Recipe
     shape: tuple[int, ...]
@@ -72,6 +74,7 @@ class People:
         self.all: list[Person] = []
         self.left_out: dict[str, str] = {}
         self._n_sets = 0
+        self._set_numbers: dict[object, int] = {}  # by where the recordings come from
 
     def add(self, settings: Settings, source: Source, names: Sequence[str], online: bool, progress: Progress) -> None:
         """Read these subjects of one data set. online: take their online recordings too. Raises if none can be read."""
@@ -81,10 +84,15 @@ class People:
         failures = failure_messages(results)
         if len(failures) == len(results):
             raise all_failed(failures)
-        self.left_out.update(failures)
+        # Another folder's sub-01 is another person. A second task from the same folder is not.
+        origin = settings.simulator.seed if source.simulated else settings.data.root
+        number = self._set_numbers.setdefault(origin, self._n_sets)
+        suffix = f" of set {number}" if number > 1 else ""
+        self.left_out.update({name + suffix: message for name, message in failures.items()})
         for person in results.values():
             if isinstance(person, Person):
-                self.all.append(self._move_to_shared_file(person))
+                named = replace(person, name=person.name + suffix, who=person.who + suffix)
+                self.all.append(self._move_to_shared_file(named))
 
     def _move_to_shared_file(self, person: Person) -> Person:
         """Append the person's windows to the file of their data set and montage, from which a batch is read."""
@@ -128,6 +136,7 @@ def _cut_person(settings: Settings, source: Source, online: bool, folder: Path, 
         windows.tofile(file.name)
     return Person(
         name=name,
+        who=person_of(name, settings.data.root),
         channels=pipeline.spec.ch_names,
         recipe=pipeline.recipe,
         shape=windows.shape[1:],

@@ -141,10 +141,10 @@ def pretrain(
     torch.manual_seed(settings.seed)
     method = _make_method(settings, pool)
     notes = start_from_plain_weights(method, settings.checkpoint) if settings.checkpoint else []
-    names = list(dict.fromkeys(person.name for person in people))
-    validated = _people_to_validate_on(names, method.validation if validate else 0, settings.seed)
+    names = {person.name for person in people}
+    validated = _people_to_validate_on(people, method.validation if validate else 0, settings.seed)
     module = PretrainingModule(method, pool, pretraining_key(settings, people, validated))
-    data = PretrainingData(pool, method, set(names), set(validated))
+    data = PretrainingData(pool, method, names, set(validated))
     arguments = _trainer_arguments(settings.trainer, method, len(data.training))
     if not run_trainer(module, data, arguments, callbacks, logger, last).is_global_zero:
         return None
@@ -177,12 +177,14 @@ def _make_method(settings: Settings, pool: Pool) -> GradientTraining:
     return trained_by(Pipeline(recipe), settings.seed, "pretraining")
 
 
-def _people_to_validate_on(names: list[str], share: float, seed: int) -> list[str]:
-    """Draw about this share of the people, and at least one if there are enough."""
-    if not share or len(names) < _FEWEST_TO_VALIDATE:
+def _people_to_validate_on(people: Sequence[Person], share: float, seed: int) -> list[str]:
+    """Draw about this share of the people, and at least one if there are enough. Return all their subjects' names."""
+    everybody = list(dict.fromkeys(person.who for person in people))
+    if not share or len(everybody) < _FEWEST_TO_VALIDATE:
         return []
-    chosen = np.random.default_rng(seed).permutation(len(names))[: max(1, round(share * len(names)))]
-    return [names[index] for index in sorted(chosen)]
+    count = min(max(1, round(share * len(everybody))), len(everybody) - 1)
+    chosen = set(np.random.default_rng(seed).permutation(everybody)[:count])
+    return list(dict.fromkeys(person.name for person in people if person.who in chosen))
 
 
 def _trainer_arguments(trainer: Section, method: GradientTraining, n_batches: int) -> Section:

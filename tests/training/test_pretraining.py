@@ -29,6 +29,8 @@ from tests.helpers import (
     predictions,
     probabilities,
     read,
+    save,
+    simulate,
     train,
     write_study,
 )
@@ -148,8 +150,16 @@ def test_sets_with_other_montages_rates_and_markers_are_pooled(study):
     other = copy_study(study, Path("other/sub-09"), recode, runs=(1, 2, 3, 4))
     files = [*on_files(other)[:-1], "data.classes={right_hand:R,left_hand:L}"]
     pretrained = make("two.cohort", "model=powernet", BRIEF[0], *STRANGERS, "--and", *files)
-    assert [person["name"] for person in pretrained["people"]] == ["sim-01", "sim-02", "sim-03", "sub-09"]
+    assert [person["name"] for person in pretrained["people"]] == ["sim-01", "sim-02", "sim-03", "sub-09 of set 2"]
     assert pretrained["classes"] == ["left", "right"] and len(pretrained["channels"]) == 16
+
+
+def test_all_sessions_of_a_person_are_validated_on_together(tmp_path):
+    for number, name in enumerate(f"sub-0{person}_ses-{session}" for person in "123" for session in "12"):
+        save(simulate(0, 0, f"simulator.seed={number}"), tmp_path / name / "run-1.fif")
+    files = [*on_files(tmp_path / "sub-*"), "data.calibration=run-1.fif", "data.online=[]"]
+    first, second = make("lab.cohort", "model=powernet", BRIEF[0], *files)["validated_on"]
+    assert first.removesuffix("1") == second.removesuffix("2")
 
 
 def test_a_stopped_pre_training_resumes_to_the_same_weights(monkeypatch, refused):
