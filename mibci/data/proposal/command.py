@@ -149,7 +149,7 @@ def _command_lines(
         *(f"data.{setting.removeprefix('data.')}" for setting in settings),
         "model=multiview",
     ]
-    lines = []
+    lines = ["With several people under data.root, take model=ensemble cohort=others, which learns from the others."]
     movements = {movement_of(name) for name in names} - {None}
     if len(movements) == len(names) and not uncovered_hand_areas(electrodes):
         lines.append("These classes and electrodes fit the cohort that comes with mibci: you can add cohort=builtin.")
