@@ -1,5 +1,5 @@
 # @package _global_
-# For any network, model=module too.
+# For a network that takes crops, model=module too. For powernet and ensemble, take sweep=finetuning.
 defaults: [base, _self_]
 
 hydra:

@@ -57,7 +57,7 @@ class FreshTPE(TPESampler):
     def _saved_value(self, number: int, key: str) -> object:
         """Return the key's value in the job with this number if the sweep has run it before, and otherwise None."""
         config = self.folder / str(number) / "config.yaml"
-        return OmegaConf.select(OmegaConf.create(read_config(config)), key) if config.exists() else None
+        return OmegaConf.select(OmegaConf.create(read_config(config)), key.lstrip("+")) if config.exists() else None
 
 
 def _nearest_first(values: list[Any], proposed: Any) -> list[Any]:

@@ -80,7 +80,13 @@ def test_online_labels_cannot_change_a_searchs_winner(study, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted({path.stem for path in (ROOT / "conf/sweep").iterdir()} - {"base", "band"}))
 def test_each_ready_search_runs(name, study, tmp_path):
-    model = ["model=cnn", "trainer.max_epochs=1"] if name == "network" else ["model=csp"]
+    if name == "finetuning":
+        assert main(["cohort", "model=powernet", *SMALL_COHORT, "model.pretraining.epochs=2", "-o", "lab.cohort"]) == 0
+    trained = {
+        "network": ["model=cnn", "trainer.max_epochs=1"],
+        "finetuning": ["model=powernet", "cohort=lab.cohort", "evaluation.folds=2"],
+    }
+    model = trained.get(name, ["model=csp"])
     assert (
         main(
             [

@@ -17,7 +17,7 @@ groups (one YAML file each in conf/):
   control=     none, self_paced (commands without cues; with control.false_per_minute)
   trainer=     default, none (without Lightning)
   experiment=  mousavi, jana, wang, de_jong, harrigan
-  sweep=       band, window, filters, shrinkage, network
+  sweep=       band, window, filters, shrinkage, network, finetuning
 
 common keys:
   data.root data.calibration data.online data.classes data.window data.subjects

@@ -36,7 +36,7 @@ class Supervised(Head):
         if not isinstance(head, LinearHead | RidgeViews):
             raise MibciError(
                 f"A {type(head).__name__} head cannot be refreshed inside an exported decoder. "
-                "Use model/head=lda or model/head=logistic with adapt=supervised."
+                "Use model/head=lda or model/head=logistic with adapt=supervised, or model=multiview."
             )
         self.head = head
         self.memory = memory
