@@ -164,6 +164,10 @@ class PretrainedCohort(Cohort):
         notes = [Note(f"Pre-trained on {describe_people(pretrained)}, {tuning}."), *map(Note, pretrained["notes"])]
         if pretrained["simulated"]:
             notes.append(Note("The cohort is simulated."))
+        if method.pipeline.spec.cohort_channels and method.pipeline.adapt.recenter is None:
+            notes.append(
+                Note("The network is aligned to the calibration alone. adapt=recenter_slowly follows the session.")
+            )
         accuracy = method.cohort_accuracy if isinstance(method, NetworkTraining) else None
         n_trials = sum(block.n_trials for block in subject.calibration)
         if accuracy is not None and below_chance(accuracy, n_trials, len(subject.classes)):
