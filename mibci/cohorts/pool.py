@@ -6,6 +6,7 @@ stratum's own classes alone.
 """
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,7 +70,7 @@ class Pool:
             sources += [_Rows.of(index, part) for part in parts if part]
         sampler = ShuffledBatches([len(source.rows) for source in sources], batch_size, seed)
         # With a generator of its own, starting an epoch draws nothing from the random numbers that training uses.
-        return DataLoader(_Batches(sources), batch_size=None, sampler=sampler, generator=torch.Generator())
+        return _PrefetchingLoader(_Batches(sources), batch_size=None, sampler=sampler, generator=torch.Generator())
 
 
 def _check_alike(person: Person, reference: Person) -> None:
@@ -119,6 +120,18 @@ class _Batches(Dataset[Any]):
             torch.from_numpy(source.trials[chosen]),
             source.stratum,
         ]
+
+
+class _PrefetchingLoader(DataLoader[Any]):
+    """Reads the next batch from the disk in a thread, while this one is trained on."""
+
+    def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
+        batches = super().__iter__()
+        with ThreadPoolExecutor(1) as reader:
+            pending = reader.submit(next, batches, None)
+            while (batch := pending.result()) is not None:
+                pending = reader.submit(next, batches, None)
+                yield batch
 
 
 class ShuffledBatches(Sampler[tuple[int, np.ndarray]]):
