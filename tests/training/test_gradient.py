@@ -5,7 +5,9 @@ import pytest
 import torch
 from scipy import signal
 
+from mibci.cohorts.file import read_cohort_file
 from mibci.core.errors import MibciError
+from mibci.training.checkpoint import load_pipeline
 from mibci.training.device import choose_device
 from mibci.training.module import DecoderModule
 from tests.helpers import SMALL_COHORT, on_files, probabilities, save, train
@@ -83,10 +85,16 @@ def test_early_stopping_watches_calibration_trials(trained):
 
 
 def test_pretraining_starts_from_the_other_subjects(tmp_path):
-    settings = ["model=shallow", "trainer.max_epochs=15", *SMALL_COHORT, "data.subjects=2"]
-    runs = [train(tmp_path / flag, *settings, f"pretrain={flag}") for flag in ("false", "true")]
-    cold, warm = (np.mean(run.subjects["sim-02"]["fitted"]["history"]["train_loss"][:4]) for run in runs)
-    assert warm < cold
+    settings = ["model=shallow", "trainer.max_epochs=3", *SMALL_COHORT, "data.subjects=2"]
+    run = train(tmp_path, *settings, "pretrain=true", "model.finetuning.lr=1e-12")
+    pretrained = read_cohort_file(tmp_path / "cohorts/group-2.cohort").pretrained
+    assert [person["name"] for person in pretrained["people"]] == ["sim-01"]
+    assert (
+        len(pretrained["history"]["train_loss"]) == len(run.subjects["sim-02"]["fitted"]["history"]["train_loss"]) == 3
+    )
+    body = load_pipeline(tmp_path / "sim-02/model.ckpt").model.features.body
+    for name, weight in body.named_parameters("body"):
+        torch.testing.assert_close(weight.float(), pretrained["state"][name])
 
 
 def test_mixed_precision_works_with_gradient_clipping(trained):
