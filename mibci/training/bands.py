@@ -24,6 +24,7 @@ from mibci.layers.features.csp import CSP
 from mibci.layers.filters.learnable import LearnableBands
 from mibci.layers.folds import assign_folds
 from mibci.layers.heads.lda import LDA
+from mibci.training.device import full_precision
 from mibci.training.gradient import GradientTraining, Phase
 from mibci.training.method import NotFitted
 
@@ -110,7 +111,7 @@ class BandTraining(GradientTraining):
     def pretraining_logits(self, batch: Sequence[Tensor], montage: Tensor, classes: Tensor) -> Tensor:
         windows, labels, trials = batch
         self._solver.n_classes = len(classes)
-        with torch.autocast(windows.device.type, enabled=False):
+        with full_precision(windows.device):
             return self._cross_fitted_logits(self._filter(windows.double()), labels, trials)
 
     def _filter(self, examples: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from mibci.data.blocks import Block, WindowIndex
 from mibci.data.splits import first_subsample
 from mibci.data.windows import cut_windows
 from mibci.decoding.pipeline import Pipeline
+from mibci.training.device import full_precision
 from mibci.training.method import Method, NotFitted
 
 
@@ -29,7 +30,7 @@ class ClosedForm(Method):
     def solve(self, windows: Tensor, labels: Tensor, trials: Tensor) -> None:
         """Take the fit's one step. Without any windows, the model stays its cohort's."""
         if len(windows):
-            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            with torch.no_grad(), full_precision(self.device):
                 self.pipeline.model.eval().fit(windows, labels, trials)
         self._solved = True
 
@@ -39,7 +40,7 @@ class ClosedForm(Method):
             if self.blocks is None:
                 raise NotFitted
             pipeline = solved_copy(pipeline, self.blocks)  # the fit has begun, but has not taken its step yet
-        with torch.autocast(self.device.type, enabled=False):
+        with full_precision(self.device):
             logits: Tensor = pipeline.model(windows.double())
         return logits
 

@@ -1,6 +1,7 @@
 """Which `trainer.` settings mibci can work with. The checks need no data, so that bad settings are refused at once."""
 
 import inspect
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 
@@ -77,3 +78,10 @@ def check_trainer(trainer: Section, iterative: bool) -> None:
     check_precision(trainer.get("precision"))
     if trainer.get("strategy", "auto") != "auto":
         raise MibciError("A subject trains in one process, so trainer.strategy stays auto. To use more, set workers.")
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Switch mixed precision off, on a device that has it."""
+    if not torch.amp.is_autocast_available(device.type):
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)

@@ -16,6 +16,7 @@ from mibci.data.blocks import Block
 from mibci.data.windows import cut_windows
 from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.self_paced import Detector
+from mibci.training.device import full_precision
 from mibci.training.seen import record_seen
 from mibci.training.self_paced import fit_detector
 
@@ -117,7 +118,7 @@ class Method(ABC):
         if self.blocks is None:
             raise NotFitted
         self.pipeline.eval()
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+        with torch.inference_mode(False), torch.no_grad(), full_precision(self.device):
             self._fit_head(self.blocks)
             self._fit_detector(self.blocks)
         self.blocks = None

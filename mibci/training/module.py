@@ -17,6 +17,7 @@ from mibci.export.torchscript import export_torchscript
 from mibci.training import optimizers
 from mibci.training.checkpoint import as_whole_decoder, checkpoint_header, read_checkpoint, rebuild_pipeline
 from mibci.training.choose import make_method
+from mibci.training.device import full_precision
 from mibci.training.gradient import GradientTraining
 from mibci.training.method import Method, NotFitted
 from mibci.training.own_forward import ModuleModel, changes_logits, exportable_with_forward, pipeline_with_forward
@@ -139,7 +140,7 @@ class DecoderModule(LightningModule):
 
     def predict_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
         """Return the probabilities (windows, classes) of one online session, whose windows come in time order."""
-        with torch.inference_mode(False), torch.autocast(self.device.type, enabled=False):
+        with torch.inference_mode(False), full_precision(self.device):
             return predict_session(ModuleModel(self), *batch)
 
     def test_step(self, batch: list[Tensor], batch_idx: int) -> None:
