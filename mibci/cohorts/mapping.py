@@ -69,10 +69,15 @@ def _needed(channels: Sequence[str], cohort_channels: Sequence[str]) -> int:
     return min(_FEWEST_CHANNELS, len(channels), len(cohort_channels))
 
 
-def check_reach(channels: Sequence[str], cohort_channels: Sequence[str]) -> None:
-    """Raise unless enough of the channels lie where the cohort has electrodes."""
+def check_named(channels: Sequence[str]) -> None:
+    """Raise if the windows have no channel names, as when a dense cap was reduced to components."""
     if not channels:
         raise MibciError("A cohort is matched by channel names, so keep 31 channels or fewer with data.channels.")
+
+
+def check_reach(channels: Sequence[str], cohort_channels: Sequence[str]) -> None:
+    """Raise unless enough of the channels lie where the cohort has electrodes."""
+    check_named(channels)
     if not reaches(channels, cohort_channels):
         reached = reached_channels(channels, cohort_channels)
         needed = _needed(channels, cohort_channels)

@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from mibci.cohorts.identity import Identity, identify, person_of
+from mibci.cohorts.mapping import check_named
 from mibci.cohorts.others import load_labelled
 from mibci.config.recipe import make_recipe
 from mibci.core.cache import cache_folder
-from mibci.core.errors import MibciError
 from mibci.core.settings.run import Settings
 from mibci.data.blocks import WindowIndex
 from mibci.data.cleaning import fit_cleaning
@@ -124,8 +124,7 @@ def _cut_person(settings: Settings, source: Source, online: bool, folder: Path, 
     if not trained_by.batches_by_person:  # people who share a batch must be whitened, which any shape here asks for
         recipe["cohort_shape"] = CohortShape(channels=len(subject.ch_names), classes=len(subject.classes))
     pipeline = Pipeline(recipe)
-    if not pipeline.spec.ch_names:
-        raise MibciError("A cohort is matched by channel names, so keep 31 channels or fewer with data.channels.")
+    check_named(pipeline.spec.ch_names)
     subject = fit_cleaning(pipeline, subject)
     blocks = subject.calibration + subject.online
     windows = trained_by(pipeline, settings.seed, "pretraining").examples(blocks).float().contiguous().numpy()

@@ -2,6 +2,7 @@
 
 from typing import TypedDict
 
+from mibci.cohorts.mapping import check_named
 from mibci.core.errors import MibciError
 from mibci.core.notes import Note, NoteKind
 from mibci.data.blocks import Subject
@@ -26,8 +27,7 @@ def cohort_layers(pipeline: Pipeline) -> tuple[MultiView, RidgeViews]:
     head = next((layer for layer in pipeline.model.head.modules() if isinstance(layer, RidgeViews)), None)
     if features is None or head is None:
         raise MibciError("A cohort needs model=multiview, with its own head.")
-    if not pipeline.spec.ch_names:
-        raise MibciError("A cohort is matched by channel names, so keep 31 channels or fewer with data.channels.")
+    check_named(pipeline.spec.ch_names)
     return features, head
 
 
