@@ -50,10 +50,10 @@ class Prepared(NamedTuple):
 def open_cohorts(settings: Settings, source: Source, progress: Progress = no_progress) -> Cohorts:
     """Open what the run's subjects learn from."""
     start = open_cohort(settings, source, progress)
-    n_people = len({person_of(name, settings.data.root) for name in source.cohort()})
-    if "crossSubject" in settings.evaluation.conditions and decodes_by_cohort_alone(settings) and n_people > 1:
-        return Cohorts(start, open_others(settings, source, online=False, progress=progress))
-    return Cohorts(start)
+    if "crossSubject" not in settings.evaluation.conditions or not decodes_by_cohort_alone(settings):
+        return Cohorts(start)
+    people = {person_of(name, settings.data.root) for name in source.cohort()}
+    return Cohorts(start, open_others(settings, source, online=False, progress=progress) if len(people) > 1 else None)
 
 
 def prepare_subject(settings: Settings, source: Source, cohorts: Cohorts, name: str) -> Prepared:
