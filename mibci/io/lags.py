@@ -10,6 +10,7 @@ import math
 from collections import deque
 
 MAX_OVERESTIMATE_SECONDS = 0.1  # by which a loss that only the timestamps showed may have been overestimated
+_FORGET_SECONDS = 20  # after which that allowance is gone, so that a fast clock cannot use it up to hide a later loss
 _HISTORY_SECONDS = 2.0  # the recent lags span at least this long,
 _HISTORY_BATCHES = 6  # and at least this many batches
 _FALL_SECONDS = 5  # for which the lags must stay low before the baseline follows them
@@ -62,6 +63,7 @@ class LagTracker:
         if minima:
             highest = max(minimum for _, minimum in minima)
             self.baseline = min(self.baseline, highest + self._overestimate)
+            self._overestimate = max(0.0, self._overestimate - MAX_OVERESTIMATE_SECONDS / _FORGET_SECONDS)
         minima.append((second, lag))
 
     def take_accumulated_loss(self, position: int, tolerance: float) -> int:

@@ -144,3 +144,11 @@ def test_a_counted_device_with_a_clock_of_its_own_loses_nothing(pace):
     for part in numbers:
         timeline.add(Batch(np.zeros((1, 25)), part / 250 * pace, part % 256.0), waited=0.1)
     assert (timeline.count, timeline.n_lost) == (150_000, 0)
+
+
+def test_an_early_loss_does_not_hide_a_later_one_on_a_fast_clock():
+    timeline = Timeline(250)
+    numbers = np.delete(np.arange(90_000), np.r_[2500:2550, 80_000:80_025])
+    for part in numbers.reshape(-1, 25):
+        timeline.add(Batch(np.zeros((1, 25)), part / 250 * 0.9995), waited=0.1)
+    assert timeline.n_lost == pytest.approx(75, abs=3)
