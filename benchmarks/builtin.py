@@ -24,9 +24,9 @@ from transfers import SETS, Case, cases
 from mibci.cohorts.ridge import start_from
 from mibci.config.compose import load_settings
 from mibci.config.recipe import make_recipe
+from mibci.core.movements import movement_of
 from mibci.data.blocks import Subject, WindowIndex
 from mibci.data.cleaning import fit_cleaning
-from mibci.data.movements import movement_of
 from mibci.data.scalp import place
 from mibci.decoding.pipeline import Pipeline
 from mibci.jobs.limits import usable_cores

@@ -20,10 +20,10 @@ from mibci.cohorts.identity import Identity, SubjectRecordings
 from mibci.cohorts.mapping import channel_overlap, map_features
 from mibci.cohorts.ridge import ViewSettings, cohort_layers, prior_note, start_from, view_settings
 from mibci.core.errors import MibciError
+from mibci.core.movements import MOVEMENTS, movement_of
 from mibci.core.notes import Note
 from mibci.core.storage import check_version
 from mibci.data.blocks import Subject
-from mibci.data.movements import MOVEMENTS, movement_of
 from mibci.data.scalp import uncovered_hand_areas
 from mibci.decoding.pipeline import Pipeline
 from mibci.layers.heads.ridge import Prior, RidgeSolution

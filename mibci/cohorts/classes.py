@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from mibci.core.errors import MibciError
-from mibci.data.movements import movement_of
+from mibci.core.movements import movement_of
 
 
 def movements_of(classes: Sequence[str], movements: Mapping[str, str] | None) -> list[str | None]:

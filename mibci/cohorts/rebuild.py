@@ -15,10 +15,10 @@ from mibci.cohorts.identity import identify
 from mibci.cohorts.ridge import view_settings
 from mibci.config.compose import load_settings
 from mibci.config.recipe import make_recipe
+from mibci.core.movements import MOVEMENTS
 from mibci.data.blocks import Subject, WindowIndex
 from mibci.data.cleaning import fit_cleaning
 from mibci.data.loading.loader import load_subject
-from mibci.data.movements import MOVEMENTS
 from mibci.data.sources.base import open_source
 from mibci.data.windows import cut_windows
 from mibci.decoding.pipeline import Pipeline

@@ -13,6 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 from mibci.config.compose import compose_config, load_settings, to_settings
 from mibci.config.overrides import explain, quoted
 from mibci.core.errors import MibciError, check_choice
+from mibci.core.movements import REST, movement_of
 from mibci.core.settings.data import Data, Simulation
 from mibci.core.settings.declare import Section, parse, plain
 from mibci.core.settings.run import Settings
@@ -26,7 +27,6 @@ from mibci.core.settings.session import (
     TaskKeys,
     VirtualSource,
 )
-from mibci.data.movements import movement_of
 from mibci.data.sources.base import open_source
 
 _SOURCES: dict[str, type[SourceKeys]] = {
@@ -189,4 +189,4 @@ def _recorded_data(overrides: Sequence[str], config_dir: Path | None) -> Data:
 def _recorded_movements(data: Data) -> list[str]:
     """Return the different movements that the recordings' classes stand for, without rest."""
     names = [movement_of(name, data.movements) or name for name in data.classes or ()]
-    return [name for name in dict.fromkeys(names) if name != "rest"]
+    return [name for name in dict.fromkeys(names) if name != REST]

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mibci.core.errors import MibciError, check_number
+from mibci.core.movements import REST, rest_classes
 from mibci.core.settings.data import Data
 from mibci.core.settings.declare import as_tuple
 from mibci.decoding.rules import NONE
-from mibci.decoding.rules import REST as REST
 from mibci.io.recording import Recording, Span, marker_text
 
 _MIN_SHARE = 1 / 3  # a trial that ends early is kept if it lasted for this share of its window
@@ -139,7 +139,7 @@ def _class_markers(data: Data) -> dict[str, frozenset[str]]:
     if data.classes is None:
         raise MibciError("Name the classes and their markers, as in 'data.classes={left:769,right:770}'.")
     classes = {str(name): marker_set(markers) for name, markers in data.classes.items()}
-    if data.rest and REST not in classes:
+    if data.rest and not rest_classes(classes, data.movements):
         classes[REST] = marker_set(data.rest_marker)
     if len(classes) < 2:
         raise MibciError("data.classes needs at least two classes.")

@@ -3,7 +3,7 @@
 import itertools
 from typing import Any
 
-from mibci.data.movements import movement_of
+from mibci.core.movements import movement_of
 from mibci.live.cues import CueTracker
 from mibci.sources.base import Amplifier
 

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mibci.core.errors import MibciError
+from mibci.core.movements import REST, movement_of
 from mibci.core.settings.data import Data, Simulation
 from mibci.core.settings.declare import parse
 from mibci.core.settings.session import RecordedSource
 from mibci.data.loading.montage import Montage
 from mibci.data.loading.units import UnitLedger
-from mibci.data.movements import movement_of
 from mibci.data.sources.base import CALIBRATION, open_source
-from mibci.data.trials import REST, TrialRules, find_cues, task_ends
+from mibci.data.trials import TrialRules, find_cues, task_ends
 from mibci.decoding.quality import fill_lost_samples
 from mibci.io.meaning.cues import choose_cues
 from mibci.sources.base import Channel

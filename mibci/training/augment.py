@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from mibci.core.errors import MibciError, check_choice, check_number
+from mibci.core.movements import movement_of
 from mibci.core.settings.training import Target
-from mibci.data.movements import movement_of
 from mibci.data.scalp import place
 from mibci.decoding.pipeline import Pipeline
 from mibci.training.targets import build_target, class_of

@@ -9,7 +9,7 @@ import torch
 import mibci
 from mibci.cli.main import main
 from mibci.cohorts.builtin import read_builtin
-from mibci.data.movements import movement_of
+from mibci.core.movements import movement_of
 from mibci.data.scalp import uncovered_hand_areas
 from mibci.runs.folder import read_run
 from mibci.training.checkpoint import load_pipeline

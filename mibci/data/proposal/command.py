@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mibci.data.movements import movement_of
+from mibci.core.movements import movement_of
 from mibci.data.proposal.cues import GDF_CLASSES, cues_in_training, guess_cues
 from mibci.data.proposal.summary import SHORT_PERCENTILE, FileSummary
 from mibci.data.proposal.trial_names import Layout

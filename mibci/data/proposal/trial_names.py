@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mibci.core.errors import MibciError
-from mibci.data.movements import movement_of
+from mibci.core.movements import movement_of
 from mibci.io.meaning.variables import LATER_PHASE
 from mibci.io.trial_files import class_in, words
 
