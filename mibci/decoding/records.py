@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, NotRequired, TypedDict
 
+from mibci.core.movements import rest_classes
 from mibci.core.settings.declare import Section
 
 
@@ -25,6 +26,13 @@ class CohortShape(TypedDict):
 
     channels: int
     classes: int
+
+
+class Profile(TypedDict):
+    """What this person's EEG usually looks like, for the guard; see `decoding/contact.py`."""
+
+    isolated: list[float]  # for each channel: a high value of the RMS, in volts, that no other channel explains
+    lowest_coupling: float  # a low value of the median channel's best correlation with another; 0 if it has none
 
 
 class Recipe(TypedDict):
@@ -54,6 +62,7 @@ class Recipe(TypedDict):
     reject: NotRequired[float | None]  # the peak-to-peak limit in volts above which a window is rejected
     flat_channels: list[str]
     amplitude: float | None  # the calibration's typical size, in volts RMS at 5-35 Hz
+    profile: NotRequired[Profile | None]
 
 
 class ControlMetadata(TypedDict):
@@ -89,6 +98,12 @@ class DecoderMetadata(TypedDict):
     reject: NotRequired[float | None]  # the peak-to-peak limit in volts above which a window is rejected
     cleaning: NotRequired[list[list[float]]]  # (channels, channels); only where `reject` needs it
     control: NotRequired[ControlMetadata]
+    faults: NotRequired[list[str]]  # what each code of the decoder's guard means; early releases have no guard
     simulated: NotRequired[bool]  # set by a session
     saved_state: NotRequired[bool]  # set where the decoder was saved with what it had adapted
     versions: dict[str, str]
+
+
+def resting_classes(record: Recipe | DecoderMetadata) -> list[int]:
+    """Return the indices of a decoder's classes that stand for rest, by their names or by `data.movements`."""
+    return rest_classes(record["classes"], record.get("data", {}).get("movements"))
