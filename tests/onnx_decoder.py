@@ -15,8 +15,19 @@ class OnnxDecoder:
         self.state = np.zeros(self.metadata["state_size"])
 
     def __call__(self, chunk):
-        p, self.state = self.session.run(None, {"chunk": np.ascontiguousarray(chunk), "state": self.state})
+        inputs = {"chunk": np.ascontiguousarray(chunk), "state": self.state}
+        p, self.state, *self.more = self.session.run(None, inputs)
         return p
+
+    def commands(self):
+        (commands,) = self.more
+        return commands.tolist()
+
+    def fault(self):
+        return int(self.state[0])
+
+    def faulty_channels(self):
+        return np.flatnonzero(self.state[1 : 1 + len(self.metadata["channels"])]).tolist()
 
     def reset(self, keep=False):
         self.state[: self.metadata["run_state_size" if keep else "state_size"]] = 0

@@ -20,8 +20,8 @@ from mibci.core.settings.declare import parse
 from mibci.core.settings.session import LslSource, OutputKeys, SourceKeys
 from mibci.core.stopping import terminate_as_interrupt
 from mibci.decoding.exported import check_rate, open_decoder, save_decoder
-from mibci.decoding.records import DecoderMetadata
-from mibci.decoding.rules import NONE, Policy
+from mibci.decoding.records import DecoderMetadata, resting_classes
+from mibci.decoding.rules import Policy
 from mibci.live.control import Controller, Decision
 from mibci.live.outputs import Output, open_output
 from mibci.live.prompter import Prompter
@@ -143,7 +143,7 @@ def _connect(
     """
     policy = Policy(**{entry.name: getattr(arguments, entry.name) for entry in fields(Policy)})
     controller = Controller(decoder, metadata, policy)
-    if not controller.self_paced and controller.rule.rest == NONE:
+    if "control" not in metadata and not resting_classes(metadata) and policy.rest is None:
         tell(
             "Warning: this decoder cannot tell rest, so it also gives commands while the person rests. "
             "Before it controls anything, train it with control=self_paced."

@@ -11,7 +11,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from mibci.live.control import CATCHING_UP, FILLING, Controller, Decision
+from mibci.decoding.guard import FILLING
+from mibci.live.control import CATCHING_UP, Controller, Decision
 from mibci.live.runner import LiveRunner
 
 Tell = Callable[[str], None]
@@ -57,7 +58,7 @@ class _Panel:
         lost = f"{self.runner.amplifier.loss:.1%} lost"
         if decision.withheld:
             return Text(f"signal withheld: {decision.withheld}, {lost}", style="yellow")
-        microvolts = self.runner.controller.chain.guard.amplitude * 1e6
+        microvolts = self.runner.controller.amplitude * 1e6
         return Text(f"signal good, {microvolts:.1f} uV, {lost}", style="green")
 
 
@@ -74,12 +75,13 @@ def show_decisions(
     shows_panel = screen.is_terminal and not arguments.jsonl
     if shows_panel:
         stack.enter_context(Live(panel, console=screen, refresh_per_second=_REFRESHES_PER_SECOND))
-    withheld_before = None
+    told_fault = None
     for decision in decisions:
         seconds = decision.sample / controller.sfreq
-        if decision.withheld != withheld_before and decision.withheld not in (None, FILLING, CATCHING_UP):
-            tell(f"{seconds:.2f} s: commands are withheld: {decision.withheld}.")
-        withheld_before = decision.withheld
+        if decision.withheld not in (told_fault, FILLING, CATCHING_UP):
+            told_fault = decision.withheld
+            news = f"commands are withheld: {told_fault}" if told_fault else "the signal is good again"
+            tell(f"{seconds:.2f} s: {news}.")
         panel.decision = decision
         panel.last_command = decision.command or panel.last_command
         # Another program may read these lines. They are not queued, so that it never gets an old command.

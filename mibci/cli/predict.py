@@ -12,11 +12,14 @@ from mibci.cli.terminal import print_lines, warn
 from mibci.core.errors import MibciError, check_number
 from mibci.core.storage import refuse_to_overwrite, write_csv
 from mibci.decoding.exported import open_decoder
+from mibci.decoding.guard import FILLING
 from mibci.decoding.records import DecoderMetadata
 from mibci.io.read import read_recording
 from mibci.io.recording import Recording
 from mibci.io.trial_files import FROM_PATH, read_trials
 from mibci.live.replay import check_and_scale, cued_windows, replay_recording
+
+_LISTED_REASONS = 5
 
 
 def _open_recording(path: Path, metadata: DecoderMetadata, settings: list[str]) -> tuple[Recording, list[int]]:
@@ -59,6 +62,7 @@ def predict(arguments: Namespace) -> None:
     subject = arguments.decoder.resolve().parent.name
     hop = None if arguments.trials else arguments.hop
     hits: Counter[bool] = Counter()
+    reasons: Counter[str | None] = Counter()  # for withholding, of all rows
     notes: list[str] = []
 
     def rows() -> Iterator[Mapping[str, object]]:
@@ -67,14 +71,18 @@ def predict(arguments: Namespace) -> None:
             recording, picks = _open_recording(path, metadata, arguments.set)
             windows = cued_windows(recording, metadata, picks, subject)
             notes.extend(recording.notes)
-            for row in replay_recording(decoder, metadata, recording, picks, windows, hop):
+            for row in replay_recording(decoder, metadata, recording, windows, hop):
                 if row["label"] is not None:
                     hits[row["label"] == row["predicted"]] += 1
+                reasons[row["withheld"]] += 1
                 yield row
 
     probabilities = [f"p_{name}" for name in metadata["classes"]]
-    columns = ["run", "trial", "end_sample", "seconds", "label", "predicted", *probabilities, "command"]
+    columns = ["run", "trial", "end_sample", "seconds", "label", "predicted", *probabilities, "command", "withheld"]
     write_csv(output, columns, rows())
+    for reason, count in reasons.most_common(_LISTED_REASONS):
+        if reason not in (None, FILLING):
+            notes.append(f"The guard withholds commands in {count} of {reasons.total()} rows: {reason}.")
     warn(dict.fromkeys(notes))
     if hits:
         labels = ", using each trial's label after scoring it" if metadata["learns_from_labels"] else ""

@@ -1,6 +1,7 @@
 """A subject's data once it is read: blocks of signal at the working rate, and where their windows end."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mibci.data.sources.base import CALIBRATION as CALIBRATION
+from mibci.io.recording import Recording, Span
 
 # The row that describes one window.
 WINDOW = np.dtype(
@@ -38,6 +40,8 @@ class Block:
     tasks: (cue, end of the person's task, label) of every trial, left out or not.
     fingerprint: a short hash of the file.
     withheld: (start, stop) of each stretch in which too many samples were lost for the decoder to decide.
+    reopen: opens the file again, in volts at its own rate, for whatever must see the very samples that arrived.
+    faults: the stretches in which the guard keeps the decoder from adapting; see `data/faults.py`.
     """
 
     name: str
@@ -52,6 +56,8 @@ class Block:
     tasks: tuple[tuple[int, int, int], ...] = ()
     fingerprint: str | None = None
     withheld: tuple[tuple[int, int], ...] = ()
+    reopen: Callable[[], Recording] | None = None
+    faults: tuple[Span, ...] = ()
 
     @property
     def n_trials(self) -> int:
@@ -124,6 +130,15 @@ class WindowIndex:
     def tensors(self, device: torch.device | None = None) -> tuple[Tensor, Tensor]:
         """Return `labels` and `groups` as tensors."""
         return torch.as_tensor(self.labels, device=device), torch.as_tensor(self.groups, device=device)
+
+    def session_tensors(self) -> tuple[Tensor, ...]:
+        """Return `tensors`. If any window ends within a fault, a mask of the other windows follows them."""
+        trusted = np.ones(len(self.rows), dtype=bool)
+        for run, block in enumerate(self.blocks):
+            for fault in block.faults:
+                ends_within = (fault.start <= self.rows["end_sample"]) & (self.rows["end_sample"] < fault.stop)
+                trusted &= ~(ends_within & (self.runs == run) & (self.rows["segment"] == fault.segment))
+        return self.tensors() if trusted.all() else (*self.tensors(), torch.from_numpy(trusted))
 
     @property
     def seconds_since_cue(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Fitting the stages before the model, which need no labels: ICA, rejection, PCA and the reference for re-centring."""
+"""Fitting the stages before the model, which need no labels: ICA, rejection, PCA, re-centring and the guard."""
 
 import numpy as np
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 from mibci.data.blocks import Block, Subject
 from mibci.data.ica import fit_ica
 from mibci.data.rejection import reject_trials
+from mibci.decoding.contact import measure_profile
 from mibci.decoding.pipeline import Pipeline
 from mibci.linalg.covariance import unit_trace
 
@@ -26,7 +27,13 @@ def fit_cleaning(pipeline: Pipeline, subject: Subject) -> Subject:
     if pipeline.spec.n_channels < len(pipeline.picks):
         pipeline.reduction = _fit_reduction(pipeline, subject)
     fit_recentering(pipeline, subject.calibration)
+    fit_guard(pipeline, subject.calibration)
     return subject
+
+
+def fit_guard(pipeline: Pipeline, blocks: list[Block]) -> None:
+    """Tell the guard what this person's EEG looks like. With no blocks, it knows only the amplitude."""
+    pipeline.recipe["profile"] = measure_profile([block.signal for block in blocks], pipeline.spec.sfreq)
 
 
 def fit_recentering(pipeline: Pipeline, blocks: list[Block]) -> None:

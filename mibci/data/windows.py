@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from mibci.data.blocks import WINDOW, Block
 from mibci.decoding.exported import hop_stops
 from mibci.decoding.pipeline import Pipeline
+from mibci.layers.adaptation.recenter import Recenter
 from mibci.layers.filters.streaming import n_outputs, resampling_ratio
 
 
@@ -17,7 +19,7 @@ def stream_windows(pipeline: Pipeline, blocks: list[Block], adapt: bool = True) 
     """Yield each window (bands * rows, samples) of the blocks in time order, as the live decoder would see it.
 
     The filters start afresh with each file or epoch. Re-centring carries on through a session, and a window is
-    re-centred by only the signal up to its own end.
+    re-centred by only the signal up to its own end, without the blocks' `faults`.
 
     adapt: False leaves re-centring out.
     """
@@ -29,6 +31,7 @@ def stream_windows(pipeline: Pipeline, blocks: list[Block], adapt: bool = True) 
             if offset == 0:
                 tail = piece[..., :0]  # the samples before the piece, for windows that reach back into them
                 ends = block.windows["end"][block.windows["segment"] == segment]
+                faults = _faults_at_working_rate(block, segment, pipeline.spec.sfreq)
                 if recenter is not None:
                     recenter.reset(keep=block.session == session)
                 session = block.session
@@ -39,13 +42,32 @@ def stream_windows(pipeline: Pipeline, blocks: list[Block], adapt: bool = True) 
                 stop = tail.shape[-1] + end
                 window = recent[..., stop - n_times : stop]
                 if recenter is not None:
-                    recenter.observe(piece[..., observed:end])
+                    _observe(recenter, piece[..., observed:end], faults - offset - observed)
                     observed = end
                     window = recenter(window)
                 yield window.flatten(0, 1)
             if recenter is not None:
-                recenter.observe(piece[..., observed:])
+                _observe(recenter, piece[..., observed:], faults - offset - observed)
             tail = recent[..., -n_times:]
+
+
+def _faults_at_working_rate(block: Block, segment: int, sfreq: float) -> np.ndarray:
+    """Return the start and the stop of each of a segment's faults in turn, in samples at the working rate `sfreq`."""
+    up, down = resampling_ratio(block.sfreq, sfreq)
+    edges = [edge for fault in block.faults if fault.segment == segment for edge in (fault.start, fault.stop)]
+    return np.array([n_outputs(edge, up, down) for edge in edges], dtype=int)
+
+
+def _observe(recenter: Recenter, samples: Tensor, faults: np.ndarray) -> None:
+    """Show re-centring some samples (bands, rows, n), each part with the guard's verdict on it.
+
+    faults: starts and stops in turn, counted from the first of these samples.
+    """
+    n_samples = samples.shape[-1]
+    cuts = faults[(faults > 0) & (faults < n_samples)].tolist()
+    for start, stop in pairwise([0, *cuts, n_samples]):
+        n_edges_passed = int((faults <= start).sum())
+        recenter.observe(samples[..., start:stop], trusted=n_edges_passed % 2 == 0)
 
 
 def cut_windows(pipeline: Pipeline, blocks: list[Block]) -> Tensor:

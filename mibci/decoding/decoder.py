@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from mibci.decoding.guard import Guard
 from mibci.layers.adaptation.recenter import Recenter
 from mibci.layers.adaptation.supervised import Supervised
 from mibci.layers.filters.losses import LossWatch
@@ -16,8 +17,9 @@ class Decoder(nn.Module):
 
     `decoder(chunk)` takes (channels, samples) in volts at the recording's rate, of any length, and returns (classes,)
     for the window that ends at the newest sample. A NaN is a lost sample, and is bridged by the sample before it. The
-    output is uniform until a window is full, and while too many samples were lost.
+    output is uniform until a window is full, and while too many samples were lost. `fault()` says whether to act on it.
 
+    guard: judges the signal. Nothing adapts while it finds a fault.
     spatial: (groups, rows, channels), with a group of filters for each band, or one group that all bands share.
     intake: the notch and the resampler.
     band: the band-pass filters, at the working rate.
@@ -33,6 +35,7 @@ class Decoder(nn.Module):
 
     def __init__(
         self,
+        guard: Guard,
         spatial: Tensor,
         intake: Intake,
         band: IIRFilter | FIRFilter,
@@ -56,6 +59,9 @@ class Decoder(nn.Module):
         self.recenter = recenter
         self.classifier = classifier
         self.learner = learner
+        self.guard = guard
+        self.adapts = recenter is not None or learner is not None
+        self.trusted = True  # the guard's verdict at the end of its last frame, which adaptation goes by
 
         # The following count samples at the recording's rate. A chunk is filtered `piece` samples at a time, since
         # upsampling must not give more than the band-pass takes in one call, or than the window holds.
@@ -76,6 +82,8 @@ class Decoder(nn.Module):
     @torch.jit.export
     def reset(self, keep: bool = False) -> None:
         """Start a new session from the calibrated state, or with `keep` a new run that keeps what was adapted."""
+        self.guard.reset()
+        self.trusted = True
         self.started = False
         self.wait = self.samples_to_fill
         self.since_loss = self.samples_to_fill
@@ -102,12 +110,37 @@ class Decoder(nn.Module):
 
     def take(self, chunk: Tensor) -> None:
         """Filter a chunk (channels, any number of samples) into the window, without classifying it."""
+        if not self.adapts:
+            self.guard.take(chunk)
+            self._take_pieces(chunk)
+            return
+        while chunk.size(1) > 0:
+            n_samples = self.guard.until_frame_end()
+            within_frame = chunk[:, :n_samples]
+            self.guard.take(within_frame)
+            self._take_pieces(within_frame)
+            if chunk.size(1) >= n_samples:
+                self.trusted = self.guard.is_sound()
+            chunk = chunk[:, n_samples:]
+
+    def _take_pieces(self, chunk: Tensor) -> None:
+        """Filter a chunk into the window, in pieces that the filters can take."""
         n_samples = chunk.size(1)
         if n_samples > self.piece:
             for start in range(0, n_samples, self.piece):
                 self._take_piece(chunk[:, start : start + self.piece])
         elif n_samples > 0:
             self._take_piece(chunk)
+
+    @torch.jit.export
+    def fault(self) -> int:
+        """Return 0 if the newest output may be acted on, and otherwise the guard's reason, as `Fault` numbers them."""
+        return self.guard.fault()
+
+    @torch.jit.export
+    def faulty_channels(self) -> list[int]:
+        """Return the indices of the channels that are to blame for that fault."""
+        return self.guard.faulty_channels()
 
     def output(self) -> Tensor:
         """Return the probabilities (classes,) for the current window, which are uniform while the decoder waits."""
@@ -126,7 +159,7 @@ class Decoder(nn.Module):
         else:  # TorchScript narrows the type only in an explicit branch
             if label < 0 or label >= len(self.undecided):
                 raise ValueError(f"The label must be a class index below {len(self.undecided)}, not {label}.")
-            if self.wait <= 0:
+            if self.wait <= 0 and self.trusted:
                 self.learner.update(self.classify(), label)
 
     def adapted(self) -> Tensor:
@@ -184,7 +217,7 @@ class Decoder(nn.Module):
             self.start(x[:, :, :1])
         filtered = self.slide(x)
         if self.recenter is not None:
-            self.recenter.observe(filtered)
+            self.recenter.observe(filtered, self.trusted)
 
 
 class WindowClassifier(nn.Module):

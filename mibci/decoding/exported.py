@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +15,6 @@ import torch
 from mibci.core.errors import MibciError
 from mibci.core.storage import atomic, check_version
 from mibci.decoding.records import DecoderMetadata
-from mibci.decoding.rules import NONE
 
 DECODER_FORMAT = 1
 METADATA_FILE = "decoder.json"
@@ -102,21 +101,3 @@ def replay(decoder: Any, pieces: Iterable[np.ndarray], stops: Iterable[int]) -> 
             stop = next(upcoming, None)
         decoder(chunk)
         n_fed += chunk.shape[1]
-
-
-class Reading(NamedTuple):
-    """A decoder's output for one chunk. Only a self-paced decoder gives a command and evidence."""
-
-    probabilities: np.ndarray  # (classes,)
-    command: int = NONE  # the class index of the last command within the chunk
-    evidence: float = 0.0  # about 0 at rest, and 1 at the threshold for a command
-
-
-def read_out(decoder: Any, metadata: DecoderMetadata, samples: np.ndarray) -> Reading:
-    """Feed samples (channels, n) in volts to a decoder, and return its output."""
-    probabilities = decoder(torch.from_numpy(samples)).numpy()
-    if "control" not in metadata:
-        return Reading(probabilities)
-    commands = decoder.commands()
-    last_command = commands[-1] if commands else NONE
-    return Reading(probabilities, last_command, decoder.evidence())

@@ -31,6 +31,7 @@ class FoldedDecoder(Decoder):
 
     def __init__(self, plain: Decoder) -> None:
         super().__init__(
+            guard=plain.guard,
             spatial=plain.spatial[None],
             intake=plain.intake,
             band=plain.band,

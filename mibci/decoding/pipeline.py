@@ -18,8 +18,8 @@ from mibci.core.settings.control import Control
 from mibci.core.settings.declare import Name, Section, parse
 from mibci.core.settings.decoding import Adapt, Band, Preprocess
 from mibci.decoding.decoder import Decoder, WindowClassifier
-from mibci.decoding.records import Recipe
-from mibci.decoding.rules import REST
+from mibci.decoding.guard import Expected, Guard, reads_emg
+from mibci.decoding.records import Recipe, resting_classes
 from mibci.decoding.self_paced import Detector, SelfPacedDecoder
 from mibci.layers.adaptation.recenter import Recenter
 from mibci.layers.adaptation.supervised import Supervised, wrapper_for
@@ -87,7 +87,10 @@ class Pipeline(Stage):
         self.recenter = self._make_recenter()
 
         self.control = parse(Control, recipe.get("control", {}), "control.")
-        commands = [index for index, name in enumerate(self.spec.classes) if name != REST]
+        self.rest = resting_classes(recipe)  # the indices of the classes that give no command
+        commands = [index for index in range(len(self.spec.classes)) if index not in self.rest]
+        if self.control.self_paced and not commands:
+            raise MibciError("Every class stands for rest, so control=self_paced has no command. Set data.movements.")
         self.detector = Detector(commands) if self.control.self_paced else None
         self.setup(self.spec)
 
@@ -197,6 +200,21 @@ class Pipeline(Stage):
         """Return an independent copy on the CPU."""
         return copy.deepcopy(self).cpu()
 
+    def expected_signal(self, sfreq: float) -> Expected:
+        """Return what the guard is to expect from an amplifier at `sfreq` Hz. It watches only the channels in use."""
+        recipe = self.recipe
+        is_unused = (self.spatial == 0).all(0).tolist()
+        unused = [name for name, unused in zip(recipe["channels"], is_unused, strict=True) if unused]
+        return Expected(
+            channels=recipe["channels"],
+            sfreq=sfreq,
+            amplitude=None if reads_emg(self.bands[0][1]) else recipe["amplitude"],
+            window=self.spec.n_times / self.spec.sfreq,
+            max_missing=self.preprocess.max_missing,
+            ignored=recipe["flat_channels"] + unused,
+            profile=recipe.get("profile"),
+        )
+
     def decoder(self, sfreq: float | None = None) -> Decoder:
         """Build the streaming decoder, on the CPU, from a copy of the fitted stages.
 
@@ -211,6 +229,7 @@ class Pipeline(Stage):
         head = frozen.model.head
         learner = head if isinstance(head, Supervised) else None
         return Decoder(
+            guard=Guard(self.expected_signal(sfreq)),
             spatial=spatial,
             intake=Intake(sfreq, frozen.spec.sfreq, frozen.preprocess.notch, len(spatial)),
             band=frozen.band_filter(),
@@ -242,7 +261,7 @@ class Pipeline(Stage):
         if self.detector is None:
             return self.decoder(sfreq)
         detector = copy.deepcopy(self.detector).cpu()
-        return SelfPacedDecoder(self.decoder(sfreq), detector, self.control.false_per_minute).eval()
+        return SelfPacedDecoder(self.decoder(sfreq), detector, self.control.false_per_minute, self.rest).eval()
 
 
 def _none_if_nan(edge: float) -> float | None:

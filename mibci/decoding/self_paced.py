@@ -1,7 +1,7 @@
 """Self-paced control: commands without cues. The rule first decides whether a command is meant, and only then which.
 
 At every hop, a linear `Detector` scores the last second of signal. Its first score says whether the person is
-imagining anything, and there is one more score for each command. The `Rule` subtracts each score's own recent mean, its
+imagining anything, and there is one more score for each command. `OnsetRule` subtracts each score's recent mean, its
 baseline, so that neither drift nor minutes of one state move it. The changes are smoothed, and add up to one level: the
 first score, plus the lead of the best command over the commands' mean. When the level rises above a threshold, the rule
 gives the command that has been strongest over the last seconds. It can fire again only after a refractory period, and
@@ -9,6 +9,8 @@ once the level has been back to zero.
 
 The threshold comes from a budget of false commands. Training (`training/self_paced.py`) estimates the false commands in
 a minute of rest at each of many thresholds, and the decoder takes the lowest threshold that keeps within the budget.
+
+While the guard withholds, the rule forgets everything, so that a cap that is put back on gives no command.
 
 Everything here can be exported, and counts time in samples.
 """
@@ -20,6 +22,7 @@ from torch import Tensor, nn
 
 from mibci.core.notes import Note
 from mibci.decoding.decoder import Decoder
+from mibci.decoding.rules import NONE
 from mibci.layers.base import Stage, WindowSpec
 from mibci.layers.features.multiview import MultiView
 from mibci.layers.features.tangent import TangentSpace
@@ -32,6 +35,7 @@ _WHICH_BASELINE_SECONDS = 120.0  # a short baseline would hold the last command 
 WHETHER_SECONDS = 1.0
 WHICH_SECONDS = 2.0
 _REFRACTORY_SECONDS = 2.0
+_ROUNDING = 1e-9  # a run's first level is zero, give or take a last bit that differs between the exports
 _MAX_CHANNELS = 31  # a whole dense cap would give the detector more weights than a calibration's pauses can set
 
 
@@ -47,18 +51,20 @@ class RunningMean(nn.Module):
         self.rate = float(-torch.tensor(-HOP / seconds, dtype=torch.float64).expm1())
         self.from_zero = from_zero
         self.mean = torch.zeros((), dtype=torch.float64)
-        self.weight = 0.0  # the total weight of the values so far, which rises to 1
-        self.reset()
+        self.weight = torch.zeros((), dtype=torch.float64)  # the total weight of the values so far, which rises to 1
 
     def reset(self) -> None:
         """Forget all values."""
         self.mean = torch.zeros((), dtype=torch.float64)
-        self.weight = 1.0 if self.from_zero else 0.0
+        self.weight = torch.zeros((), dtype=torch.float64)
 
     def forward(self, value: Tensor) -> Tensor:
         """Add the next value, and return the new mean."""
-        self.weight += self.rate * (1 - self.weight)
-        self.mean = self.mean + self.rate / self.weight * (value - self.mean)
+        step = self.rate * (value - self.mean)
+        if not self.from_zero:
+            self.weight = self.weight + self.rate * (1 - self.weight)
+            step = step / self.weight
+        self.mean = self.mean + step
         return self.mean
 
 
@@ -70,6 +76,7 @@ class Trigger(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
+        self.zero = _ROUNDING  # as an attribute, since TorchScript cannot read a module's constants
         self.refractory = round(_REFRACTORY_SECONDS / HOP)
         self.armed = torch.zeros((), dtype=torch.bool)
         self.quiet = torch.zeros((), dtype=torch.long)  # the hops that are left of the refractory period
@@ -81,14 +88,14 @@ class Trigger(nn.Module):
 
     def forward(self, level: Tensor, threshold: Tensor) -> Tensor:
         """Take the next hop's level, and tell whether the trigger fires."""
-        armed = self.armed | (level <= 0)
+        armed = self.armed | (level <= self.zero)
         fired = armed & (level > threshold) & (self.quiet <= 0)
         self.armed = armed & ~fired
         self.quiet = torch.where(fired, self.refractory, self.quiet - 1)
         return fired
 
 
-class Rule(nn.Module):
+class OnsetRule(nn.Module):
     """The state machine that takes a detector's scores, a hop at a time, and tells when a command is due.
 
     After each hop, `level` is the evidence that a command is meant, and `leaning` (commands, ...) that for each one.
@@ -105,7 +112,7 @@ class Rule(nn.Module):
         self.leaning = torch.zeros((), dtype=torch.float64)
 
     def reset(self) -> None:
-        """Forget the baselines and the evidence: for a new run, and at each hop at which the decoder waits."""
+        """Forget the baselines and the evidence: for a new run, and at each hop at which the guard withholds."""
         self.baseline.reset()
         self.which_baseline.reset()
         self.whether.reset()
@@ -115,19 +122,9 @@ class Rule(nn.Module):
 
     def forward(self, scores: Tensor, thresholds: Tensor) -> Tensor:
         """Take one hop's scores (1 + commands, ...), and tell for each threshold whether the rule fires."""
-        changes = scores - self.baseline(scores)
-        command_changes = scores[1:] - self.which_baseline(scores[1:])
-        return self.weigh(changes, command_changes, thresholds)
-
-    def weigh(self, changes: Tensor, command_changes: Tensor, thresholds: Tensor) -> Tensor:
-        """Do what `forward` does, for scores whose baselines have been subtracted already.
-
-        changes: (1 + commands, ...), which decide whether a command is due.
-        command_changes: (commands, ...), which decide which one.
-        """
-        smoothed = self.whether(changes)
+        smoothed = self.whether(scores - self.baseline(scores))
         self.level = smoothed[0] + smoothed[1:].amax(0) - smoothed[1:].mean(0)
-        self.leaning = self.which(command_changes)
+        self.leaning = self.which(scores[1:] - self.which_baseline(scores[1:]))
         return self.trigger(self.level, thresholds)
 
 
@@ -189,19 +186,21 @@ class SelfPacedDecoder(nn.Module):
     """A wrapper with the calls of a `Decoder`, which also applies the rule. Read `commands()` after each chunk.
 
     false_per_minute: the budget of false commands in a minute of rest, which sets the threshold.
+    rest: the classes that stand for rest. An early release's detector has a score for one called `Rest`.
     """
 
-    choices: Tensor  # the class index of each command
+    choices: Tensor  # the class index of each command, or NONE
     thresholds: Tensor
     rates: Tensor
     given: list[int]  # the commands within the last chunk
 
-    def __init__(self, decoder: Decoder, detector: Detector, false_per_minute: float) -> None:
+    def __init__(self, decoder: Decoder, detector: Detector, false_per_minute: float, rest: Sequence[int]) -> None:
         super().__init__()
         self.decoder = decoder
         self.detector: nn.Module = detector
-        self.rule = Rule()
-        self.register_buffer("choices", detector.commands)
+        self.rule = OnsetRule()
+        choices = [NONE if label in rest else label for label in detector.commands.tolist()]
+        self.register_buffer("choices", torch.tensor(choices))
         self.register_buffer("thresholds", detector.thresholds)
         self.register_buffer("rates", detector.rates)
         self.threshold = threshold_for(false_per_minute, self.rates, self.thresholds)
@@ -223,6 +222,16 @@ class SelfPacedDecoder(nn.Module):
     def update(self, label: int) -> None:
         """Pass the current window's class index on to `Decoder.update`."""
         self.decoder.update(label)
+
+    @torch.jit.export
+    def fault(self) -> int:
+        """Return the guard's verdict, as `Decoder.fault` does. No command is given unless it is 0."""
+        return self.decoder.fault()
+
+    @torch.jit.export
+    def faulty_channels(self) -> list[int]:
+        """Return the indices of the channels that are to blame for that fault."""
+        return self.decoder.faulty_channels()
 
     @torch.jit.export
     def commands(self) -> list[int]:
@@ -258,10 +267,18 @@ class SelfPacedDecoder(nn.Module):
 
     def _step_rule(self) -> None:
         """Score the current window, and note the command if the rule fires."""
-        if self.decoder.wait > 0:
+        if self.decoder.wait > 0 or self.decoder.fault() != 0:
             self.rule.reset()
-            return
+        elif bool(self.fires()):
+            label = int(self.chosen())
+            if label >= 0:
+                self.given.append(label)
+
+    def fires(self) -> Tensor:
+        """Step the rule with the current window's scores, and tell whether a command is due."""
         window = self.decoder.adapted().flatten(0, 1).unsqueeze(0)
-        scores = self.detector(window)[0]
-        if bool(self.rule(scores, self.threshold)):
-            self.given.append(int(self.choices[self.rule.leaning.argmax()]))
+        return self.rule(self.detector(window)[0], self.threshold)
+
+    def chosen(self) -> Tensor:
+        """Return the class index (1,) of the command that leads just now."""
+        return self.choices.index_select(0, self.rule.leaning.argmax(0, keepdim=True))

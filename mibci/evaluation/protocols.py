@@ -14,9 +14,9 @@ from mibci.core.notes import Note
 from mibci.core.settings.evaluation import Evaluation
 from mibci.data.blocks import CALIBRATION, Block, WindowIndex, by_session, select_windows
 from mibci.data.splits import first_subsample, make_folds, subsamples
-from mibci.data.trials import REST
 from mibci.decoding.pipeline import Pipeline
-from mibci.decoding.rules import decide, tune_rest_threshold, with_rest_threshold
+from mibci.decoding.rules import decide, with_rest_threshold
+from mibci.evaluation.commands import PlayedRun, play_session
 from mibci.training.closed_form import solve_folds, solved_copy
 from mibci.training.method import Method
 from mibci.training.predict import predict
@@ -106,6 +106,14 @@ class Protocols:
         return scored
 
     @cached_property
+    def self_paced(self) -> dict[str, list[PlayedRun]]:
+        """What the rule of `control=self_paced` does in each online session. Empty without such a live decoder."""
+        pipeline = self.method.pipeline
+        if pipeline.detector is None or pipeline.preprocess.zero_phase:
+            return {}
+        return {name: play_session(pipeline, blocks) for name, blocks in self.sessions.items()}
+
+    @cached_property
     def online_cv(self) -> list[Scored]:
         """The `onlineCV` condition: a cross-validation within each online session that has enough trials."""
         scored = []
@@ -148,9 +156,9 @@ class Protocols:
 
     def rest_threshold(self) -> Iterator[Scored]:
         """Run `restThreshold`: tune a threshold for rest on each session's first trials, and score the others."""
-        if REST not in self.classes:
+        if not self.method.pipeline.rest:
             raise MibciError("The restThreshold condition needs a class called rest. Set data.rest=true.")
-        rest = self.classes.index(REST)
+        rest = self.method.pipeline.rest[0]
         for scored in self.transfer:
             index = scored.index
             probabilities = scored.probabilities[:1]
@@ -200,6 +208,17 @@ class Protocols:
         repeats = self.settings.repeats if balance else 1
         counted = subsamples(index.labels, repeats, balance, self.method.seed)
         return Scored(session, index, np.repeat(probabilities[None], repeats, 0), counted, uses_online_labels)
+
+
+def tune_rest_threshold(probabilities: np.ndarray, labels: np.ndarray, rest: int) -> float:
+    """Find the most accurate threshold for `with_rest_threshold`, in steps of 0.01. A tie goes to the nearest 0.5."""
+
+    def n_correct(threshold: float) -> int:
+        """Count the windows that this threshold decides correctly."""
+        return int((with_rest_threshold(probabilities, rest, threshold) == labels).sum())
+
+    thresholds = sorted(np.arange(101) / 100, key=lambda threshold: abs(threshold - 0.5))
+    return float(max(thresholds, key=n_correct))
 
 
 CONDITIONS: dict[str, Callable[[Protocols], Iterable[Scored]]] = {

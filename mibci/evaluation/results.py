@@ -95,6 +95,7 @@ class Strip(TypedDict):
 class SelfPacedColumns(CommandColumns, total=False):
     """The columns that an `online` row has with `control=self_paced`."""
 
+    withheld: float  # the share of the time for which the guard found a fault
     budgets: list[BudgetColumns]
     strip: Strip
 

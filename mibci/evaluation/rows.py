@@ -3,18 +3,14 @@
 import hashlib
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from mibci.core.settings.evaluation import Evaluation
 from mibci.data.blocks import WindowIndex
-from mibci.decoding.rules import NONE, Outcome, accumulate, bars, evidence, tallest_bar, tune
 from mibci.evaluation.metrics import bits_per_trial, chance_limit, confusion_matrix, pairwise_accuracy, scores
 from mibci.evaluation.protocols import Scored
-from mibci.evaluation.results import EvidenceTrace, PredictionRow, ResultRow, TrialColumns, add_class_columns
+from mibci.evaluation.results import PredictionRow, ResultRow, add_class_columns
 
-_MAX_TRACES = 60  # trials whose evidence is kept for the report
 _MIN_TRIAL_SECONDS = 0.1  # keeps the bits per second finite when every window ends at or before its cue
 
 
@@ -109,76 +105,3 @@ def prediction_rows(scored: Scored, classes: Sequence[str]) -> list[PredictionRo
         add_class_columns(row, {f"p_{name}": float(p) for name, p in zip(classes, probabilities, strict=True)})
         rows.append(row)
     return rows
-
-
-class _Trial(NamedTuple):
-    """One trial's windows, ready to be accumulated."""
-
-    votes: np.ndarray  # (windows, classes): how many windows so far were decided for each class
-    label: int
-    seconds: np.ndarray  # (windows,): from the cue to each window's end
-
-
-class TrialLevel:
-    """Decides each trial from the decisions on its windows, and scores the trials.
-
-    calibration: cross-validated predictions, on which the step and threshold of `evaluation.accumulate=evidence`
-        are tuned. With None the rule is `bars`: the class with the most windows at the trial's end wins.
-    """
-
-    def __init__(self, settings: Evaluation, n_classes: int, calibration: Scored | None) -> None:
-        self.n_classes = n_classes
-        self.step = 1.0
-        self.threshold: float | None = None
-        if calibration is not None:
-            trials = self._trials(calibration)
-            votes = [trial.votes for trial in trials]
-            labels = np.array([trial.label for trial in trials])
-            self.step, self.threshold = tune(votes, labels, settings.evidence_steps, settings.evidence_thresholds)
-
-    def columns(self, scored: Scored) -> TrialColumns:
-        """Return the trial-level columns of one result's row."""
-        trials = self._trials(scored)
-        outcomes = [self._decide(trial) for trial in trials]
-        labels = np.array([trial.label for trial in trials])
-        decisions = np.array([outcome.decision for outcome in outcomes])
-        decision_seconds = [
-            trial.seconds[outcome.window]
-            for trial, outcome in zip(trials, outcomes, strict=True)
-            if outcome.decision != NONE
-        ]
-        columns = TrialColumns(
-            trials_correct=float(np.mean(decisions == labels)),
-            trials_wrong=float(np.mean((decisions != labels) & (decisions != NONE))),
-            trials_timed_out=float(np.mean(decisions == NONE)),
-            decision_seconds=float(np.mean(decision_seconds)) if decision_seconds else None,
-        )
-        if self.threshold is not None:
-            columns["evidence_step"] = self.step
-            columns["evidence_threshold"] = self.threshold
-        columns["traces"] = [self._trace(trial) for trial in trials[:_MAX_TRACES]]
-        return columns
-
-    def _trials(self, scored: Scored) -> list[_Trial]:
-        """Group the first repeat's scored windows by trial."""
-        index = scored.index
-        predicted = scored.predicted[0]
-        counted = scored.counted[0]
-        labels = index.labels
-        seconds = index.seconds_since_cue
-        trials = []
-        for group in np.unique(index.groups[counted]):
-            rows = np.flatnonzero(counted & (index.groups == group))
-            trials.append(_Trial(bars(predicted[rows], self.n_classes), int(labels[rows[0]]), seconds[rows]))
-        return trials
-
-    def _decide(self, trial: _Trial) -> Outcome:
-        """Apply the rule to one trial."""
-        if self.threshold is None:
-            return tallest_bar(trial.votes)
-        return accumulate(trial.votes, self.step, self.threshold)
-
-    def _trace(self, trial: _Trial) -> EvidenceTrace:
-        """Return the course of the evidence for a trial's true class, rounded for storage."""
-        for_true_class = evidence(trial.votes, self.step)[:, trial.label]
-        return EvidenceTrace(label=trial.label, seconds=trial.seconds.round(3), evidence=for_true_class.round(3))

@@ -7,14 +7,15 @@ import torch
 
 from mibci.core.notes import Note, NoteKind
 from mibci.data.blocks import Block
-from mibci.evaluation.continuous import continuous_columns
+from mibci.data.faults import NOTEWORTHY_SHARE, withholding_note
+from mibci.evaluation.commands import continuous_columns, play_session, self_paced_columns, withholding
 from mibci.evaluation.diagnostics import run_covariance, scalp_maps, shifts
 from mibci.evaluation.learning import learning_curve
 from mibci.evaluation.metrics import below_chance
 from mibci.evaluation.protocols import Protocols, Scored
 from mibci.evaluation.results import EvaluationResult, ResultRow, RunRow, ScalpMap
-from mibci.evaluation.rows import TrialLevel, prediction_rows, result_row
-from mibci.evaluation.self_paced import self_paced_columns
+from mibci.evaluation.rows import prediction_rows, result_row
+from mibci.evaluation.trial_level import TrialLevel
 from mibci.evaluation.verdict import find_verdict
 
 _MIN_DECIDED_SHARE = 0.5  # of the windows; with fewer, a low accuracy comes from ties and not from swapped labels
@@ -91,13 +92,21 @@ def _warn_if_below_chance(protocols: Protocols, row: ResultRow) -> None:
 def _add_scores_without_cues(protocols: Protocols, row: ResultRow, blocks: list[Block]) -> None:
     """Add the columns of `evaluation.continuous` and `control=self_paced` to a session's row, where those are on."""
     pipeline = protocols.method.pipeline
-    if protocols.settings.continuous.enabled:
-        if any(block.epoched for block in blocks):
-            protocols.notes.append(Note("Continuous decoding is skipped: the online files hold epochs."))
-        else:
-            row.update(continuous_columns(pipeline, blocks, protocols.settings.continuous))
+    votes = protocols.settings.continuous
+    if pipeline.preprocess.zero_phase:
+        if votes.enabled or pipeline.detector is not None:
+            protocols.notes.append(Note("Commands are not scored: with zero-phase filtering there is no live decoder."))
+        return
+    if votes.enabled and any(block.epoched for block in blocks):
+        protocols.notes.append(Note("Continuous decoding is skipped: the online files hold epochs."))
+    elif votes.enabled:
+        row.update(continuous_columns(play_session(pipeline, blocks, votes)))
     if pipeline.detector is not None:
-        row.update(self_paced_columns(pipeline, blocks))
+        runs = protocols.self_paced[row["session"]]
+        row.update(self_paced_columns(pipeline, runs))
+        share, reason = withholding(runs)
+        if share > NOTEWORTHY_SHARE:
+            protocols.notes.append(Note(withholding_note(row["session"], share, reason)))
 
 
 @torch.no_grad()

@@ -11,6 +11,7 @@ import mibci
 from mibci.decoding.decoder import Decoder
 from mibci.decoding.exported import DECODER_FORMAT, save_decoder, torchscript
 from mibci.decoding.folded import fold
+from mibci.decoding.guard import Fault
 from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.records import DecoderMetadata
 from mibci.decoding.self_paced import HOP, SelfPacedDecoder
@@ -46,6 +47,7 @@ def decoder_metadata(pipeline: Pipeline, sfreq: float | None) -> DecoderMetadata
         "adapt": pipeline.adapt.name,
         "learns_from_labels": pipeline.adapt.supervised is not None,
         "preprocessing": {**recipe["preprocess"], "band": pipeline.bands[0], "extra_bands": pipeline.bands[1:]},
+        "faults": [fault.name.lower() for fault in Fault],
         "versions": {"mibci": mibci.__version__, "torch": version("torch")},
     }
     if "data" in recipe:
@@ -77,7 +79,9 @@ def compile_decoder(pipeline: Pipeline, sfreq: float | None = None) -> Any:
         generator = torch.Generator().manual_seed(0)
         noise = torch.randn(_EXAMPLE_WINDOWS, *decoder.window.shape, dtype=torch.float64, generator=generator)
         decoder.classifier = _trace_classifier(pipeline, decoder, noise)
-        kept_methods = ["reset", "update"]
+        guard = decoder.guard
+        guard.contact = torch.jit.trace(guard.contact, (guard.coefficients, guard.streak), check_trace=False)
+        kept_methods = ["reset", "update", "fault", "faulty_channels"]
         if isinstance(live, SelfPacedDecoder):
             live.detector = torch.jit.trace(live.detector, noise[:1].flatten(1, 2), check_trace=False)
             kept_methods += ["commands", "evidence", "set_budget"]

@@ -1,22 +1,20 @@
 """Turning a live signal into commands: the chain, the rule behind it, and a running score on any cued trials."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mibci.core.errors import MibciError, check_number
-from mibci.decoding.exported import read_out
+from mibci.decoding.chain import Chain, GuardedDecoder, Step
+from mibci.decoding.guard import FILLING, WRONG_AMPLITUDE
+from mibci.decoding.quality import band_amplitude, typical_amplitude
 from mibci.decoding.records import DecoderMetadata
-from mibci.decoding.rules import NONE, Policy, Votes, decide
-from mibci.live.chain import Chain, Step
+from mibci.decoding.rules import NONE, Policy, Reading, decide, rule_for
 from mibci.live.cues import CueTracker
-from mibci.live.guard import Expected, Guard
 
-# The two reasons for withholding commands that are no fault of the signal.
-FILLING = "filling the window"
-CATCHING_UP = "catching up"
+CATCHING_UP = "catching up"  # a reason for withholding commands that is no fault of the signal
+WRONG_UNIT_FACTOR = 100.0  # between any change from session to session and the factor of 1000 between two units
 _LONGEST_HOP_SECONDS = 60
 _LATEST_LABEL_SECONDS = 0.5  # a label that arrives later than this would be paired with the wrong window
 
@@ -40,39 +38,51 @@ class Controller:
     """Runs an exported decoder on a signal, and gives commands by its own self-paced rule or else by votes.
 
     policy: the hop, and how votes become commands.
-    picks: the indices of the decoder's channels among the channels that are fed; by default all.
-    check_unit: refuse a signal whose first second has the amplitude of a wrong unit.
-    hops: False to decode only where the caller stops the chain.
     """
 
-    def __init__(
-        self,
-        decoder: Any,
-        metadata: DecoderMetadata,
-        policy: Policy,
-        picks: Sequence[int] | None = None,
-        check_unit: bool = True,
-        hops: bool = True,
-    ) -> None:
+    def __init__(self, decoder: Any, metadata: DecoderMetadata, policy: Policy) -> None:
         self.decoder = decoder
         self.metadata = metadata
         self.classes = metadata["classes"]
         self.sfreq = metadata["sfreq"]
         check_number("--hop", policy.hop, 1 / self.sfreq, _LONGEST_HOP_SECONDS)
-        self.self_paced = "control" in metadata
-        if self.self_paced and policy != Policy(policy.hop):
-            raise MibciError(
-                "This decoder brings its own rule, so --step, --threshold, --timeout, --refractory and --rest do not "
-                "apply. control.false_per_minute=N changes how readily it commands."
-            )
-        self.rule = Votes(self.classes, policy, metadata["window_seconds"])
+        self.rule = rule_for(metadata, policy)
         self.cues = CueTracker(metadata)
-        self.chain = Chain(
-            guard=Guard(Expected.of(metadata), check_unit),
-            decode=partial(read_out, decoder, metadata),
-            picks=range(len(metadata["channels"])) if picks is None else picks,
-            hop=policy.hop * self.sfreq if hops else None,
-        )
+        n_channels = len(metadata["channels"])
+        self.chain = Chain(self._read, range(n_channels), policy.hop * self.sfreq)
+        self._guarded = GuardedDecoder(decoder, metadata)
+        self._last_second = np.empty((n_channels, 0))  # of valid samples
+        self._unit_checked = metadata["amplitude"] is None
+
+    @property
+    def amplitude(self) -> float:
+        """The typical channel's amplitude over the last second, in volts RMS at 5-35 Hz; NaN until that has come."""
+        samples = self._last_second
+        if samples.shape[1] < round(self.sfreq):
+            return float("nan")
+        return typical_amplitude(band_amplitude(samples[None], self.sfreq))
+
+    def _read(self, samples: np.ndarray) -> Reading:
+        """Decode the next samples (channels, n), and refuse a signal whose first second shows a wrong unit."""
+        valid = samples[:, np.isfinite(samples).all(0)]
+        self._last_second = np.hstack([self._last_second, valid])[:, -round(self.sfreq) :]
+        reading = self._guarded.read(samples)
+        if not self._unit_checked and reading.withheld in (None, FILLING, WRONG_AMPLITUDE):
+            self._check_unit()
+        return reading
+
+    def _check_unit(self) -> None:
+        """Compare the amplitude with the calibration's, if it can be measured yet."""
+        amplitude = self.amplitude
+        usual = self.metadata["amplitude"]
+        if usual is None or np.isnan(amplitude):
+            return
+        if not 1 / WRONG_UNIT_FACTOR < amplitude / usual < WRONG_UNIT_FACTOR:
+            raise MibciError(
+                f"The stream's amplitude is {amplitude * 1e6:.3g} uV, {amplitude / usual:.3g} times the calibration's "
+                f"{usual * 1e6:.3g} uV. Its unit is probably wrong: state it with --unit."
+            )
+        self._unit_checked = True
 
     def feed(self, chunk: np.ndarray, is_stale: Callable[[Step], bool] = lambda step: False) -> Iterator[Decision]:
         """Take the next samples, yield a decision at each hop, and score each cued trial that ends within them.
@@ -82,27 +92,19 @@ class Controller:
         """
         for step in self.chain.feed(chunk, self.cues.next_due):
             if step.at_hop:
-                yield self.decide(step, is_stale(step))
+                yield self._decide(step, is_stale(step))
             while (due := self.cues.next_due()) is not None and due <= step.sample:
                 self._close_trial(step, step.sample - due)
 
-    def decide(self, step: Step, stale: bool = False) -> Decision:
-        """Apply the rule to the step of one hop. Call it once for each hop, in order, because the rule has a state."""
-        assert step.reading is not None
-        probabilities = step.reading.probabilities
-        withheld = self._why_withheld(step)
-        if stale and not withheld:
-            withheld = CATCHING_UP
-        if self.self_paced:
-            label = NONE if withheld else step.reading.command
-        else:
-            label = self.rule.push(probabilities, withheld is None)
-        command = None if label == NONE else self.classes[label]
-        return Decision(step.sample, probabilities, command, withheld)
-
-    def _why_withheld(self, step: Step) -> str | None:
-        """Return the fault at this step, FILLING if too little signal has come yet, or else None."""
-        return step.fault or (FILLING if step.sample < self.rule.ready * self.sfreq else None)
+    def _decide(self, step: Step, stale: bool) -> Decision:
+        """Apply the rule to the step of one hop."""
+        reading = step.reading
+        if stale and not reading.withheld:
+            reading = reading._replace(withheld=CATCHING_UP)
+        label = self.rule.push(reading)
+        return Decision(
+            step.sample, reading.probabilities, None if label == NONE else self.classes[label], reading.withheld
+        )
 
     def _close_trial(self, step: Step, late: int) -> None:
         """Score the cued trial that is due, and only then give its label to a decoder that learns.
@@ -110,7 +112,7 @@ class Controller:
         late: the samples between the end of the trial's window and this step.
         """
         label = self.cues.pop()
-        if step.reading is None or self._why_withheld(step) or late > _LATEST_LABEL_SECONDS * self.sfreq:
+        if step.reading.withheld or late > _LATEST_LABEL_SECONDS * self.sfreq:
             return
         self.cues.scored += 1
         self.cues.correct += int(decide(step.reading.probabilities) == label)

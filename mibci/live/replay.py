@@ -1,7 +1,6 @@
 """`mibci predict`: replaying recordings through an exported decoder, as fast as possible."""
 
-from collections.abc import Iterable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,10 @@ from mibci.core.settings.declare import parse
 from mibci.data.loading.cutting import TrialCutter
 from mibci.data.loading.reduce import reduce_recording
 from mibci.data.rejection import drop_large_trials, trial_amplitudes
+from mibci.data.replay import replay
 from mibci.data.sources.base import CALIBRATION, ONLINE
 from mibci.decoding.exported import check_rate
+from mibci.decoding.guard import Expected
 from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.records import DecoderMetadata, Recipe
 from mibci.decoding.rules import NONE, Policy, decide
@@ -23,11 +24,7 @@ from mibci.io.meaning.cues import choose_cues
 from mibci.io.recording import Recording
 from mibci.io.units import settle_unit
 from mibci.layers.base import Features, Head, Model
-from mibci.live.chain import Step
-from mibci.live.control import Controller
-from mibci.live.guard import Expected
-
-_WRONG_UNIT_FACTOR = 100  # an amplitude that differs this much from the calibration's, up or down, is in another unit
+from mibci.live.control import WRONG_UNIT_FACTOR
 
 
 def check_and_scale(recording: Recording, metadata: DecoderMetadata, unit: str | None) -> list[int]:
@@ -41,7 +38,7 @@ def check_and_scale(recording: Recording, metadata: DecoderMetadata, unit: str |
         recording.notes.append(note)
     if metadata["amplitude"]:
         ratio = recording.amplitude / metadata["amplitude"]
-        if abs(ratio + 1 / ratio) > _WRONG_UNIT_FACTOR:
+        if abs(ratio + 1 / ratio) > WRONG_UNIT_FACTOR:
             raise MibciError(
                 f"The amplitude of {recording.name} is {ratio:.3g} times the calibration's, so its unit is probably "
                 "wrong. State it with --set data.unit=uV."
@@ -117,61 +114,27 @@ def _preprocessing_pipeline(metadata: DecoderMetadata, n_times: int) -> Pipeline
 
 
 def replay_recording(
-    decoder: Any,
-    metadata: DecoderMetadata,
-    recording: Recording,
-    picks: list[int],
-    cued: np.ndarray,
-    hop: float | None,
+    decoder: Any, metadata: DecoderMetadata, recording: Recording, cued: np.ndarray, hop: float | None
 ) -> Iterator[dict[str, Any]]:
-    """Feed the recording to the decoder, and yield a row of replay.csv at each hop and at each cued window's end.
-
-    Each file or epoch starts the filters afresh but keeps the decoder's adaptation, so the recordings that are replayed
-    through one decoder form one session. A decoder that learns is given each trial's label after its last window.
+    """Play the recording through the live chain, and yield a row of replay.csv at each hop and each cued window's end.
 
     cued: the result of `cued_windows`. Only the rows of these windows have a `label`.
     hop: the seconds between decisions, or None for the cued windows alone.
     """
     classes = metadata["classes"]
-    windows = cued[["segment", "trial", "label", "end_sample"]].tolist()
-    last_window_of_trial = {trial: (segment, end) for segment, trial, _, end in windows}
-    trial_ends = set(last_window_of_trial.values())
-    for segment, pieces in enumerate(_segments(recording)):
-        due = {end: (trial, label) for in_segment, trial, label, end in windows if in_segment == segment}
-        next_due = partial(min, due, default=None)
-        uncued = (segment if recording.epoched else None, None)  # the trial and the label of any other row
-        decoder.reset(True)
-        policy = Policy(hop or Policy.hop)
-        controller = Controller(decoder, metadata, policy, picks, check_unit=False, hops=hop is not None)
-        for piece in pieces:
-            for step in controller.chain.feed(piece, next_due):
-                trial, label = due.pop(step.sample, uncued)
-                yield {
-                    "run": recording.name,
-                    "trial": trial,
-                    "end_sample": step.sample,
-                    "seconds": step.sample / recording.sfreq,
-                    "label": None if label is None else classes[label],
-                    **_prediction_columns(step, classes),
-                    "command": controller.decide(step).command if step.at_hop else None,
-                }
-                if metadata["learns_from_labels"] and label is not None and (segment, step.sample) in trial_ends:
-                    decoder.update(label)
-
-
-def _segments(recording: Recording) -> list[Iterable[np.ndarray]]:
-    """Return the consecutive pieces (channels, samples) of each segment. A continuous file is read piece by piece."""
-    if recording.epoched:
-        return [[epoch] for epoch in recording.read(0, recording.n_samples)]
-    return [(piece[0] for _, piece in recording.pieces())]
-
-
-def _prediction_columns(step: Step, classes: list[str]) -> dict[str, str | float]:
-    """Return the columns `predicted`, which is `none` for a tie, and `p_CLASS` for each class."""
-    assert step.reading is not None
-    probabilities = step.reading.probabilities
-    predicted = int(decide(probabilities))
-    columns: dict[str, str | float] = {"predicted": "none" if predicted == NONE else classes[predicted]}
-    for name, probability in zip(classes, probabilities, strict=True):
-        columns[f"p_{name}"] = float(probability)
-    return columns
+    policy = None if hop is None else Policy(hop)
+    for segment, step, command, window in replay(decoder, metadata, recording, cued, policy):
+        trial, label = window or (segment if recording.epoched else None, None)
+        predicted = int(decide(step.reading.probabilities))
+        probabilities = zip(classes, step.reading.probabilities.tolist(), strict=True)
+        yield {
+            "run": recording.name,
+            "trial": trial,
+            "end_sample": step.sample,
+            "seconds": step.sample / recording.sfreq,
+            "label": None if label is None else classes[label],
+            "predicted": "none" if predicted == NONE else classes[predicted],
+            **{f"p_{name}": probability for name, probability in probabilities},
+            "command": None if command == NONE else classes[command],
+            "withheld": step.reading.withheld,
+        }

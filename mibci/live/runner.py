@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mibci.core.channels import canonical, guess_type
+from mibci.decoding.chain import Step
 from mibci.io.contents import Channel, Stream
-from mibci.live.chain import Step
 from mibci.live.control import Controller, Decision
 from mibci.live.cues import CueReferee
 from mibci.live.marker_reader import MarkerReader

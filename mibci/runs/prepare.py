@@ -15,7 +15,8 @@ from mibci.cohorts.others import other_blocks
 from mibci.config.recipe import make_recipe
 from mibci.core.settings.run import Settings
 from mibci.data.blocks import Block, Subject
-from mibci.data.cleaning import fit_cleaning
+from mibci.data.cleaning import fit_cleaning, fit_guard
+from mibci.data.faults import mark_faults
 from mibci.data.loading.loader import load_subject
 from mibci.data.shorten import first_trials
 from mibci.data.sources.base import Source
@@ -70,6 +71,9 @@ def prepare_subject(settings: Settings, source: Source, cohorts: Cohorts, name: 
     recipe = adjust_for_checkpoint(recipe, settings, name) if cohort is None else cohort.adjust(recipe)
     pipeline = Pipeline(recipe, model)
     subject = fit_cleaning(pipeline, subject)
+    if source.online_is_baseline:
+        fit_guard(pipeline, subject.online)
+    subject = mark_faults(pipeline, subject)
     method = make_method(pipeline, settings.seed)
     if cohort is not None:
         cohort.start(method)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mibci.live.chain import Chain, Step
-from mibci.live.guard import GAP, Expected, Guard
+from mibci.decoding.chain import Chain, GuardAlone, Read, Step
+from mibci.decoding.guard import GAP, Expected
 from mibci.live.outputs.base import STALE_SECONDS, Output
 from mibci.session.decoders import NamedDecoder
 from mibci.session.director import WAITING, Director, Hop
@@ -69,21 +69,20 @@ class BlockRun:
         self._fault_start = 0  # the sample count from which the current fault's length is measured
         self._shown: View | None = None
         hop_samples = task.keys.hop * rig.amplifier.sfreq
-        guard, picks = self._make_guard()
-        self._chain = Chain(guard, decoder.feed if decoder else None, picks, hop_samples, recorder.write)
+        self._chain = Chain(*self._reader(), hop_samples, recorder.write)
 
     @property
     def held_by_fault(self) -> bool:
         """Return whether the task waits because of the signal, and for no other reason."""
         return self.fault is not None and self.hold == self.fault
 
-    def _make_guard(self) -> tuple[Guard, list[int]]:
-        """Return a guard for the signal, and the indices of the channels that it checks.
+    def _reader(self) -> tuple[Read, list[int]]:
+        """Return what reads the signal, and the indices of the channels that it takes.
 
-        With a decoder, the guard expects the calibration's signal. Without, it expects the amplitude of this moment.
+        That is the decoder, or without one a guard that expects the amplitude of this moment.
         """
         if self.decoder is not None:
-            return Guard(Expected.of(self.decoder.metadata)), self.decoder.picks
+            return self.decoder.feed, self.decoder.picks
         monitor = self.rig.monitor
         names = [name for name in monitor.names if name not in self.run["bad"]]
         picks = [monitor.picks[monitor.names.index(name)] for name in names]
@@ -91,7 +90,7 @@ class BlockRun:
         measured = monitor.amplitude()
         amplitude = measured if measured > 0 and not has_emg else None
         window = self.director.task.keys.window
-        return Guard(Expected(names, monitor.sfreq, amplitude, window, self.rig.max_missing)), picks
+        return GuardAlone(Expected(names, monitor.sfreq, amplitude, window, self.rig.max_missing)).read, picks
 
     def take(self, chunk: np.ndarray, arrived: float) -> None:
         """Record a chunk, and play each hop in it. What is left of the chunk when the block ends is dropped.
@@ -114,7 +113,7 @@ class BlockRun:
         name = self.run["name"]
         rig.journal.position = (name, step.sample)
         self._track_fault(step)
-        if self.decoder is not None and step.reading is not None:
+        if self.decoder is not None:
             self.probabilities = step.reading.probabilities
             rig.journal.decision(name, step.sample, self.decoder.name, step.reading)
         age = step.backlog / rig.amplifier.sfreq + rig.amplifier.age(arrived)
@@ -123,7 +122,8 @@ class BlockRun:
             self.abort_wanted = False
             self.recorder.mark(ABORT)
             self.director.abort()
-        hop = self.director.advance(step.reading, held=self.hold is not None, valid=self.fault is None)
+        reading = None if self.decoder is None else step.reading
+        hop = self.director.advance(reading, held=self.hold is not None, valid=self.fault is None)
         if self.director.view != self._shown or hop.markers:
             self._shown = self.director.view
             rig.show(self._shown, Cause(name, step.sample, hop.markers, arrived))
@@ -188,7 +188,7 @@ class BlockRun:
             if self.decoder is None:
                 names = ", ".join(faulty)
                 self.rig.journal.note(f"Going on without {names}, which training will leave out.", warning=True)
-                self._chain.guard, self._chain.picks = self._make_guard()
+                self._chain.read, self._chain.picks = self._reader()
                 return
         if not self._ignoring_fault:
             text = f"Going on with {self.fault}. Until it passes, trials count as aborted."

@@ -8,8 +8,9 @@ import numpy as np
 
 from mibci.core.channels import match_channels
 from mibci.core.errors import MibciError
-from mibci.decoding.exported import Reading, check_rate, open_decoder, read_out, save_decoder
-from mibci.decoding.rules import NONE
+from mibci.decoding.chain import GuardedDecoder
+from mibci.decoding.exported import check_rate, open_decoder, save_decoder
+from mibci.decoding.rules import NONE, Reading
 
 # The argument of an exported decoder's `reset`.
 _KEEP_ADAPTATION = True
@@ -37,14 +38,14 @@ class NamedDecoder:
             raise MibciError(f"The decoder tells {', '.join(known)} apart, and this task needs {', '.join(classes)}.")
         self._order = [known.index(name) for name in classes]  # the decoder's index of each of the task's classes
         self._module.reset(_KEEP_ADAPTATION)
+        self._guarded = GuardedDecoder(self._module, self.metadata)
         self._block_start: Any = None  # a second copy of the module, as it was at the block's start
 
     def feed(self, samples: np.ndarray) -> Reading:
         """Decode the next samples (the decoder's channels, n), in volts. The result has the task's order of classes."""
-        probabilities, command, evidence = read_out(self._module, self.metadata, samples)
-        if command != NONE:
-            command = self._order.index(command)
-        return Reading(probabilities[self._order], command, evidence)
+        reading = self._guarded.read(samples)
+        command = NONE if reading.command == NONE else self._order.index(reading.command)
+        return reading._replace(probabilities=reading.probabilities[self._order], command=command)
 
     def set_budget(self, false_per_minute: float) -> None:
         """Set how many false commands a minute a self-paced decoder may give."""
@@ -80,6 +81,7 @@ class NamedDecoder:
     def end_block(self, run: int) -> None:
         """Forget the block's signal, and save the decoder if it adapts. `run` is the run's number."""
         self._module.reset(_KEEP_ADAPTATION)
+        self._guarded = GuardedDecoder(self._module, self.metadata)
         self._block_start = None
         has_adapting_part = any(getattr(self._module, part, None) for part in ("recenter", "learner"))
         if self.metadata["adapt"] != "none" or has_adapting_part:

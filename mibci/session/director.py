@@ -8,8 +8,7 @@ played to its end, and then counts as aborted. An aborted trial is given again a
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from mibci.decoding.exported import Reading
-from mibci.decoding.rules import NONE
+from mibci.decoding.rules import NONE, Reading
 from mibci.session.design import Design
 from mibci.session.tasks.base import Block, Script, Task, Trial
 from mibci.sources.view import View
@@ -41,6 +40,7 @@ class Director:
         self.upcoming = task.targets()  # of the trials that have not ended yet
         self.done = False
         self.held = False
+        self._rule = task.rule()
         self._opening_played = False
         self._trial_invalid = False  # whether the trial under way has had an invalid hop
         self._repeats_left = task.most_repeats(task.keys, task.block.trials)
@@ -84,7 +84,7 @@ class Director:
             task.commanded = NONE
             task.evidence = 0.0
         else:
-            task.decision = task.decide(reading.probabilities)
+            task.decision = self._rule.push(reading)
             task.commanded = reading.command
             task.evidence = reading.evidence
 

@@ -5,8 +5,7 @@ import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Sequence
 
-from mibci.decoding.exported import Reading
-from mibci.decoding.rules import NONE
+from mibci.decoding.rules import NONE, Reading
 from mibci.session.display import Act, Frame
 from mibci.session.folder import SessionFolder
 from mibci.session.plan import RunRecord

@@ -110,7 +110,7 @@ class TransferDataModule(LightningDataModule):
         sessions.blocks = self.online
         with torch.inference_mode(False):  # the stages keep state, which must outlive Lightning's loop
             for blocks in by_session(self.online).values():
-                sessions.append((self._method.windows(blocks), *WindowIndex.of(blocks).tensors()))
+                sessions.append((self._method.windows(blocks), *WindowIndex.of(blocks).session_tensors()))
         return DataLoader(sessions, batch_size=None)
 
     def predict_dataloader(self) -> DataLoader[Any]:

@@ -12,10 +12,14 @@ from mibci.layers.base import Model
 
 
 @torch.no_grad()
-def predict_session(model: Model, windows: Tensor, labels: Tensor, trials: Tensor) -> Tensor:
+def predict_session(
+    model: Model, windows: Tensor, labels: Tensor, trials: Tensor, trusted: Tensor | None = None
+) -> Tensor:
     """Return the probabilities (windows, classes) of one session's windows, which come in time order.
 
     A head with `adapt=supervised` gets each trial's label once that trial is scored, and is reset afterwards.
+
+    trusted: (windows,), False where the guard would keep the head from learning.
     """
     model.eval()
     if not isinstance(model.head, Supervised):
@@ -23,9 +27,10 @@ def predict_session(model: Model, windows: Tensor, labels: Tensor, trials: Tenso
     _, sizes = trials.unique_consecutive(return_counts=True)
     model.head.reset()
     logits = []
-    for trial, trial_labels in zip(windows.split(sizes.tolist()), labels.split(sizes.tolist()), strict=True):
+    for trial, last in zip(windows.split(sizes.tolist()), (sizes.cumsum(0) - 1).tolist(), strict=True):
         logits.append(model(trial))
-        model.head.update(model.extract(trial[-1:]), int(trial_labels[-1]))
+        if trusted is None or trusted[last]:
+            model.head.update(model.extract(trial[-1:]), int(labels[last]))
     model.head.reset()
     return torch.cat(logits).softmax(-1)
 
@@ -38,5 +43,5 @@ def predict(pipeline: Pipeline, blocks: list[Block], windows: Tensor | None = No
     """
     windows = cut_windows(pipeline, blocks) if windows is None else windows
     if learn:
-        return predict_session(pipeline.model, windows, *WindowIndex.of(blocks).tensors()).cpu().numpy()
+        return predict_session(pipeline.model, windows, *WindowIndex.of(blocks).session_tensors()).cpu().numpy()
     return np.asarray(pipeline.model.eval()(windows).softmax(-1).cpu().numpy())

@@ -22,10 +22,11 @@ from torch import Tensor
 from mibci.core.errors import MibciError
 from mibci.core.notes import Note, NoteKind
 from mibci.data.blocks import Block
-from mibci.data.hops import Hops, map_windows, tally
+from mibci.data.hops import Hops, map_windows
 from mibci.decoding.pipeline import Pipeline
 from mibci.decoding.rules import NONE
-from mibci.decoding.self_paced import BASELINE_SECONDS, HOP, SPAN, Detector, Rule, RunningMean, threshold_for
+from mibci.decoding.scoring import GRACE, Tally
+from mibci.decoding.self_paced import BASELINE_SECONDS, HOP, SPAN, Detector, OnsetRule, RunningMean, threshold_for
 
 # The two ridge penalties, in units of a feature's mean variance.
 WHETHER_PENALTY = 5.0
@@ -52,7 +53,8 @@ class _Calibration(NamedTuple):
     """The hops of all calibration runs, end to end."""
 
     runs: list[Hops]
-    features: Tensor  # (hops, features), each minus its running mean
+    raw_features: Tensor  # (hops, features)
+    features: Tensor  # the same, each minus its running mean
     targets: np.ndarray  # (hops,): a class, NONE for rest, or _UNCLEAR
 
     @property
@@ -74,6 +76,11 @@ class _Calibration(NamedTuple):
     def rest_seconds(self) -> float:
         """The total length of rest."""
         return float(self.resting.sum() * HOP)
+
+    @property
+    def folds(self) -> np.ndarray:
+        """The number of each hop's stretch of time, for the cross-validation."""
+        return np.arange(len(self.targets)) * _N_FOLDS // len(self.targets)
 
     @property
     def run_starts(self) -> list[int]:
@@ -100,11 +107,14 @@ def fit_detector(pipeline: Pipeline, blocks: list[Block]) -> None:
             "pauses of several seconds between the trials, or a class called rest, and check data.rest_after."
         )
 
-    scores = _held_out_scores(calibration, commands)
+    fold_weights = torch.stack(
+        [_fit_weights(calibration, calibration.folds != fold, commands) for fold in range(_N_FOLDS)]
+    )
+    scores = _held_out_scores(calibration, fold_weights)
     scales = _score_scales(calibration, scores.numpy(), commands.numpy())
     scores = scores * scales
     thresholds = _candidate_thresholds(calibration, scores)
-    fired, leanings = _play_as_recorded(calibration, scores, thresholds)
+    fired, leanings = _play_as_recorded(calibration, fold_weights * scales, thresholds)
     false_as_recorded = fired[calibration.resting].sum(0)
     false_in_long_rest = _count_in_long_rest(calibration, scores, thresholds)
     false_counts = _cautious_counts((false_as_recorded + false_in_long_rest) / 2, thresholds.numpy())
@@ -147,7 +157,7 @@ def _read_calibration(pipeline: Pipeline, detector: Detector, runs: list[Hops], 
                 centred.append(torch.zeros_like(row))
     delay = max(SPAN, pipeline.recipe["window"][0] + SPAN / 2)
     targets = np.concatenate([_targets(run, block, delay) for run, block in zip(runs, blocks, strict=True)])
-    return _Calibration(runs, torch.stack(centred), targets)
+    return _Calibration(runs, torch.cat(features_by_run).cpu(), torch.stack(centred), targets)
 
 
 def _targets(run: Hops, block: Block, delay: float) -> np.ndarray:
@@ -158,12 +168,13 @@ def _targets(run: Hops, block: Block, delay: float) -> np.ndarray:
 
     delay: the seconds from a cue to the first hop that counts as imagery.
     """
-    targets = np.where(run.trial_of_hop == NONE, NONE, _UNCLEAR)
+    targets = np.where(run.at_rest, NONE, _UNCLEAR)
     kept_onsets = set(block.windows["onset"].tolist())
-    for onset, end, label in run.trials:
+    for onset, stop, label in run.requests:
+        end = round(stop - GRACE, 9)
         if round(onset * block.sfreq) in kept_onsets:
             start = min(onset + delay, end - HOP)  # even a short trial has one hop
-            targets[(run.seconds >= start) & (run.seconds <= end)] = label
+            targets[(run.seconds >= start) & (run.seconds.round(9) <= end)] = label
     return np.where(run.scored, targets, _UNCLEAR)
 
 
@@ -204,15 +215,10 @@ def _fit_weights(calibration: _Calibration, hops: np.ndarray, commands: Tensor) 
     return torch.cat([whether, which], 1)
 
 
-def _held_out_scores(calibration: _Calibration, commands: Tensor) -> Tensor:
+def _held_out_scores(calibration: _Calibration, fold_weights: Tensor) -> Tensor:
     """Return scores (hops, 1 + commands). Each stretch of time is scored with weights from the other stretches."""
-    n_hops = len(calibration.targets)
-    folds = np.arange(n_hops) * _N_FOLDS // n_hops
-    scores = []
-    for fold in range(_N_FOLDS):
-        weights = _fit_weights(calibration, folds != fold, commands)
-        scores.append(calibration.features[folds == fold] @ weights)
-    return torch.cat(scores)
+    folds = calibration.folds
+    return torch.cat([calibration.features[folds == fold] @ weights for fold, weights in enumerate(fold_weights)])
 
 
 def _score_scales(calibration: _Calibration, scores: np.ndarray, commands: np.ndarray) -> Tensor:
@@ -243,20 +249,22 @@ def _candidate_thresholds(calibration: _Calibration, scores: Tensor) -> Tensor:
     return rest_spread * torch.linspace(*_THRESHOLD_GRID, dtype=torch.float64)
 
 
-def _play_as_recorded(calibration: _Calibration, scores: Tensor, thresholds: Tensor) -> tuple[np.ndarray, Tensor]:
-    """Play the scores through the rule in their recorded order, at all thresholds at once.
+def _play_as_recorded(calibration: _Calibration, fold_weights: Tensor, thresholds: Tensor) -> tuple[np.ndarray, Tensor]:
+    """Play the calibration through the live rule with each fold's weights, and keep each fold's held-out stretch.
 
     Returns whether the rule fires (hops, thresholds), and its evidence for each command (hops, commands).
     """
-    rule = Rule()
+    # (hops, 1 + commands, folds, 1), where the last axis broadcasts against the thresholds.
+    streams = (calibration.raw_features @ fold_weights).permute(1, 2, 0)[..., None]
+    rule = OnsetRule()
     run_starts = set(calibration.run_starts)
     fired = []
     leanings = []
-    for hop, (row, valid) in enumerate(zip(scores, calibration.valid.tolist(), strict=True)):
+    for hop, (fold, valid) in enumerate(zip(calibration.folds.tolist(), calibration.valid.tolist(), strict=True)):
         if hop in run_starts or not valid:
             rule.reset()
-        fired.append(rule.weigh(row, row[1:], thresholds))  # the features' baseline is subtracted already
-        leanings.append(rule.leaning)
+        fired.append(rule(streams[hop], thresholds)[fold])
+        leanings.append(rule.leaning[:, fold, 0])
     return torch.stack(fired).numpy(), torch.stack(leanings)
 
 
@@ -273,7 +281,7 @@ def _count_in_long_rest(calibration: _Calibration, scores: Tensor, thresholds: T
         orders.append(np.concatenate([pauses[number] for number in rng.permutation(len(pauses))]))
     # (hops, 1 + commands, orders, 1), where the last axis broadcasts against the thresholds.
     streams = scores[torch.from_numpy(np.transpose(orders))].mT[..., None]
-    rule = Rule()
+    rule = OnsetRule()
     counts = sum(rule(hop, thresholds).long() for hop in streams)
     return np.asarray(torch.as_tensor(counts).double().mean(0).numpy())
 
@@ -295,15 +303,9 @@ def _notes(calibration: _Calibration, commanded: np.ndarray, n_commands: int, bu
 
     commanded: (hops,), the class that the held-out scores command within the budget, or NONE.
     """
-    counts = tally(calibration.runs, np.split(commanded, calibration.run_starts))
-    # With several commands, firing at random gains no more right trials than wrong ones.
-    by_chance = 0.0
-    if n_commands == 1:
-        trial_minutes = np.mean([(end - onset) / 60 for run in calibration.runs for onset, end, _ in run.trials])
-        by_chance = -np.expm1(-(counts.false_per_minute or 0) * trial_minutes)
-
+    counts = sum(map(Hops.tally, calibration.runs, np.split(commanded, calibration.run_starts)), Tally())
     notes = []
-    if (counts.right - counts.wrong) / counts.trials - by_chance < _USEFUL_SHARE:
+    if counts.share_beyond_chance(n_commands) < _USEFUL_SHARE:
         confuses_classes = counts.wrong > counts.right / 2
         remedy = "Fewer classes would help most" if confuses_classes else "A larger budget would give more"
         text = (

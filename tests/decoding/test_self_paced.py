@@ -8,8 +8,8 @@ import torch
 
 from mibci.cli.main import main
 from mibci.decoding.rules import NONE, Policy
-from mibci.decoding.self_paced import HOP, Rule
-from mibci.evaluation.self_paced import stream_commands
+from mibci.decoding.self_paced import HOP, OnsetRule
+from mibci.evaluation.commands import play_session
 from mibci.live.control import Controller
 from mibci.training.checkpoint import load_pipeline
 from tests.helpers import decoder_path, exported, loaded, on_files, read, save, simulate, train, write_study
@@ -20,7 +20,7 @@ MODELS = ["multiview", "csp", *(pytest.param(name, marks=pytest.mark.slow) for n
 
 def fired_at(*stretches):
     """List the seconds at which the rule fires at a threshold of 1, over stretches of (seconds, detector's score)."""
-    rule = Rule()
+    rule = OnsetRule()
     scores = [score for seconds, score in stretches for _ in range(round(seconds / HOP))]
     return [hop * HOP for hop, score in enumerate(scores) if rule(torch.tensor([score, 0.0]), torch.tensor(1.0))]
 
@@ -57,9 +57,9 @@ def test_the_rule_still_answers_after_minutes_of_one_state(before):
 def test_the_export_commands_as_evaluated_in_any_chunking(model, trained, study):
     run = trained(f"model={model}", *PACED)
     pipeline = load_pipeline(decoder_path(run).with_name("model.ckpt"))
-    streamed = stream_commands(pipeline, loaded(f"model={model}", *on_files(study)).online[:1], [2.0])
-    given = streamed.commands[0][0]
-    expected = list(zip(streamed.runs[0].dense.windows["end_sample"][given != NONE], given[given != NONE], strict=True))
+    (played,) = play_session(pipeline, loaded(f"model={model}", *on_files(study)).online[:1])
+    given = played.commanded != NONE
+    expected = list(zip((played.seconds[given] * 125).round(), played.commanded[given], strict=True))
     assert len(expected) > 2 and len({command for _, command in expected}) == 2
     decoder, metadata = exported(run)
     signal = read(study / "run-3.fif").get_data(metadata["channels"])
@@ -127,3 +127,9 @@ def test_epochs_are_refused(study, tmp_path, refused):
 def test_the_flags_of_the_vote_rule_are_refused_and_not_ignored(trained):
     with pytest.raises(ValueError, match="brings its own rule"):
         Controller(*exported(trained("model=csp", *PACED)), Policy(step=0.5))
+
+
+@pytest.mark.parametrize("keys", [PACED, PACED[1:]], ids=["self_paced", "votes"])
+def test_a_class_that_stands_for_rest_is_never_a_command(keys, study, tmp_path):
+    run = train(tmp_path / "run", "model=csp", *on_files(study), *keys, "data.classes={Idle:769,right:770}")
+    assert {command for _, command in predicted(run, study / "run-3.fif")} == {"right"}

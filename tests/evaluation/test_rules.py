@@ -5,11 +5,13 @@ import pytest
 from scipy import stats
 from sklearn import metrics
 
-from mibci.decoding import rules as accumulation
-from mibci.decoding.rules import NONE, Accumulator, accumulate, bars
-from mibci.evaluation.continuous import score_commands
+from mibci.core.settings.evaluation import Evaluation
+from mibci.decoding.rules import NONE, OwnCommands, Reading, Threshold, Votes, with_rest_threshold
+from mibci.decoding.scoring import Command, Request, tally
 from mibci.evaluation.metrics import bits_per_trial, chance_limit, confusion_matrix, pairwise_accuracy, scores
+from mibci.evaluation.protocols import tune_rest_threshold
 from mibci.evaluation.statistics import holm, paired_tests
+from mibci.evaluation.trial_level import VotedTrial, decide_trial, tune
 
 
 def test_scores_equal_scikit_learns():
@@ -46,38 +48,58 @@ def test_pairwise_accuracy_ignores_the_third_class():
 
 def test_evidence_must_exceed_the_threshold():
     # Evidence for class 1: -0.1 0 0.1 0.2 0.2 0.3 0.2 0.3 0.4
-    counts = bars(np.array([0, 1, 1, 1, NONE, 1, 0, 1, 1]), 2)
-    assert accumulate(counts, 0.1, 0.3) == (1, 8)
-    assert accumulate(counts, 0.1, 0.05) == (0, 0)
-    assert accumulate(counts, 0.1, 0.4).decision == NONE
+    votes = [0, 1, 1, 1, NONE, 1, 0, 1, 1]
+    assert decide_trial(votes, Votes(2, 0.1, 0.3)) == (1, 8)
+    assert decide_trial(votes, Votes(2, 0.1, 0.05)) == (0, 0)
+    assert decide_trial(votes, Votes(2, 0.1, 0.4)).decision == NONE
 
 
 def test_the_tallest_bar_wins_and_a_tie_is_none():
-    counts = bars(np.array([2, 0, NONE, 2, 0, 1, 2]), 3)
-    assert counts[-1].tolist() == [2, 1, 3]
-    assert accumulation.tallest_bar(counts).decision == 2 and accumulation.tallest_bar(counts[:-1]).decision == NONE
+    votes = [2, 0, NONE, 2, 0, 1, 2]
+    bars = Votes(3)
+    assert decide_trial(votes, bars).decision == 2 and bars.counts == [2, 1, 3]
+    assert decide_trial(votes[:-1], Votes(3)).decision == NONE
 
 
 def test_tuning_waits_out_early_errors_and_no_longer():
-    trials = [bars(np.array([1, 1, 0, 0, 0, 0, 0, 0]), 2), bars(np.ones(8, dtype=int), 2)]
-    assert accumulation.tune(trials, np.array([0, 1]), [0.1], [0.1, 0.3, 0.2, 0.7]) == (0.1, 0.2)
+    trials = [VotedTrial([1, 1, 0, 0, 0, 0, 0, 0], 0, np.arange(8)), VotedTrial([1] * 8, 1, np.arange(8))]
+    settings = Evaluation(evidence_steps=(0.1,), evidence_thresholds=(0.1, 0.3, 0.2, 0.7))
+    assert tune(trials, 2, settings) == (0.1, 0.2)
+
+
+@pytest.mark.parametrize(
+    "rule", [Threshold(0.6), Votes(2, 1.0, 0.5), OwnCommands()], ids=lambda rule: type(rule).__name__
+)
+def test_no_rule_acts_on_a_withheld_reading(rule):
+    reading = Reading(np.array([0.1, 0.9]), command=1)
+    assert rule.push(reading._replace(withheld="the cap seems off")) == NONE
+    assert rule.push(reading) == 1
 
 
 def test_live_accumulation_has_a_refractory_period_and_a_timeout():
-    live = Accumulator(2, 0.1, 0.2, timeout=5, refractory=2)
+    live = Votes(2, 0.1, 0.2, timeout=5, refractory=2)
     decisions = [1, 1, 1, 1, 1, 0, 1, NONE, 0, 0, 0, 0, 0]
-    assert {at: c for at, decision in enumerate(decisions) if (c := live.push(decision)) != NONE} == {2: 1, 12: 0}
+    assert {at: c for at, decision in enumerate(decisions) if (c := live.count(decision)) != NONE} == {2: 1, 12: 0}
 
 
 def test_rest_threshold():
     p = np.array([[0.5, 0.2, 0.3], [0.6, 0.15, 0.25], [0.7, 0.1, 0.2], [0.1, 0.8, 0.1]])
-    threshold = accumulation.tune_rest_threshold(p, np.array([2, 2, 0, 1]), rest=2)
-    assert threshold == 0.24 and accumulation.with_rest_threshold(p, 2, threshold).tolist() == [2, 2, 0, 1]
+    threshold = tune_rest_threshold(p, np.array([2, 2, 0, 1]), rest=2)
+    assert threshold == 0.24 and with_rest_threshold(p, 2, threshold).tolist() == [2, 2, 0, 1]
 
 
 def test_false_activations_and_latency():
-    commands = [(3, 0), (11, 1), (12, 0), (13, 0), (20, 1), (31.5, 1)]
-    assert score_commands(commands, [(10, 14, 0), (30, 34, 1), (40, 44, 0)], 72) == (2, [2, 1.5], 60)
+    commands = [Command(*each) for each in [(3, 0), (11, 1), (12, 0), (13, 0), (20, 1), (31.5, 1)]]
+    counts = tally(commands, [Request(10, 14, 0), Request(30, 34, 1), Request(40, 44, 0)], [(0, 42), (50, 80)])
+    assert counts.answers == ((4, False, 2), (4, True, 1.5), (4, None, None))
+    assert (counts.right, counts.wrong, counts.false, counts.rest_seconds) == (1, 1, 2, 62)
+    assert (counts + counts).false_per_minute == counts.false_per_minute == pytest.approx(120 / 62)
+
+
+def test_overlapping_requests_share_no_command_and_no_time():
+    counts = tally([Command(6, 1)], [Request(0, 7, 0), Request(5, 10, 1)], [(0, 12)])
+    assert (counts.right, counts.wrong, counts.rest_seconds) == (1, 0, 2)
+    assert tally([Command(6, 1)], [], [(0, 30)]).false_per_minute == 2
 
 
 def test_holm():

@@ -2,8 +2,7 @@
 
 import yaml
 
-from mibci.decoding.exported import Reading
-from mibci.decoding.rules import NONE
+from mibci.decoding.rules import NONE, Reading
 from mibci.session.design import load_design
 from mibci.session.director import Director
 from mibci.session.plan import as_block

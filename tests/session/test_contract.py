@@ -8,8 +8,7 @@ import pytest
 
 from mibci.cli.main import main
 from mibci.config.session import load_session
-from mibci.decoding.exported import Reading
-from mibci.decoding.rules import NONE
+from mibci.decoding.rules import NONE, Reading
 from mibci.evaluation.metrics import chance_limit
 from mibci.session.design import load_design
 from mibci.session.director import Director

@@ -9,8 +9,8 @@ import pytest
 from mibci.cli.main import main
 from mibci.config.session import load_session
 from mibci.core.errors import MibciError
-from mibci.decoding.exported import Reading
-from mibci.decoding.rules import NONE, accumulate, bars
+from mibci.decoding.rules import NONE, Reading, Votes
+from mibci.evaluation.trial_level import decide_trial
 from mibci.session.design import load_design
 from mibci.session.director import Director
 from mibci.session.tasks import road
@@ -66,7 +66,7 @@ def test_the_evidence_on_the_screen_is_the_offline_rule():
             return design.task.classes[decisions[-1]] if decisions else None
 
         (trial,) = played(design, online(1), choose, ["right"])[0].itertuples()
-        offline = accumulate(bars(np.array(decisions[16:]), 2), 0.02, 0.6)  # after the second of the cue
+        offline = decide_trial(decisions[16:], Votes(2, 0.02, 0.6))  # after the second of the cue
         assert trial.outcome == {1: "hit", 0: "miss", NONE: "timeout"}[offline.decision]
         assert trial.seconds == 1 + (offline.window + 1) / 16
         outcomes.add(trial.outcome)

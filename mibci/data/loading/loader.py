@@ -3,8 +3,12 @@
 Only one recording is held at its own rate at any time. What is kept of it is its blocks, at the working rate.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.data import Data
@@ -95,8 +99,9 @@ class _BlockReader:
             signal, holes = reduce_cached(recording, picks, self.sfreq, notch, (recording.sfreq, self._data.reading))
         else:
             signal, holes = reduce_recording(recording, picks, self.sfreq, notch)
+        reopen = partial(_reopen, run.open, recording.scale)
         for block in self.cutter.cut(recording, run.session, signal, holes, self.sfreq):
-            self._blocks.append((self.montage.names, block))
+            self._blocks.append((self.montage.names, replace(block, reopen=reopen)))
 
     def blocks(self) -> list[Block]:
         """Return all blocks, without the channels that a later calibration file has shown to be unusable."""
@@ -125,6 +130,13 @@ class _BlockReader:
             )
         self.notes.append(f"{recording.name} is a part of {whole}, and is read with it.")
         return True
+
+
+def _reopen(open_file: Callable[[], Recording], scale: float | np.ndarray) -> Recording:
+    """Open a recording again, with the scale to volts that was settled when it was first read."""
+    recording = open_file()
+    recording.scale = scale
+    return recording
 
 
 def _own_samples(block: Block, sfreq: float) -> Signal:

@@ -28,9 +28,11 @@ class Source:
     """The base class of the sources, which list the subjects and each subject's recordings.
 
     simulated: the recordings are not of real people. `open_source` also gives such a class the `simulator.` keys.
+    online_is_baseline: the online recordings are only rest from before the decoder's use, which the guard may learn.
     """
 
     simulated = False
+    online_is_baseline = False
 
     def __init__(self, data: Data) -> None:
         self.data = data

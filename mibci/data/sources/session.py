@@ -204,6 +204,7 @@ class SessionSoFar(Source):
         self.paths = paths
         self.simulated = simulated
         self.unlabelled = unlabelled
+        self.online_is_baseline = unlabelled and data.calibration_trials == 0
 
     def subjects(self) -> list[str]:
         return [self.paths[0].name.partition("_")[0]]  # a BIDS name starts with `sub-X_`

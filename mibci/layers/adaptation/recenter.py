@@ -10,9 +10,9 @@ The rate is 1 / (blocks so far + the blocks that the calibration counts for), wh
 lower than block / time_constant, so that R keeps following slow drift. The logarithm, called the pull here, has its
 eigenvalues clipped, which bounds what an artefact can do. A small share of the pull leads back to the calibration.
 
-Two kinds of block are special. A silent block, as in a gap that was filled with one value, is ignored. A block of lower
-rank than the calibration's shows a dead electrode: R adapts to it, but the next valid block continues from the
-reference as it was after the last valid block.
+Three kinds of block are special. A silent block, as in a gap that was filled with one value, is ignored, and so is a
+block that the guard does not trust. A block of lower rank than the calibration's shows a dead electrode: R adapts to it
+for the time being, but the next block of full rank continues from the reference as it was before.
 """
 
 import torch
@@ -121,14 +121,17 @@ class Recenter(Stage):
             self.valid_roots = self.roots
 
     @torch.jit.export
-    def observe(self, samples: Tensor) -> None:
-        """Take in the next band-passed samples (bands, channels, any number), and step once for each whole block."""
+    def observe(self, samples: Tensor, trusted: bool = True) -> None:
+        """Take in the next band-passed samples (bands, channels, any number), and step once for each whole block.
+
+        trusted: the guard's verdict, for the blocks that end within these samples.
+        """
         self.pending.append(samples)
         self.n_pending += samples.size(2)
         if self.n_pending >= self.block:
             remaining = torch.cat(self.pending, 2)
             while remaining.size(2) >= self.block:
-                self.step(remaining[self.skip :, :, : self.block])
+                self.step(remaining[self.skip :, :, : self.block], torch.tensor(trusted, device=samples.device))
                 remaining = remaining[:, :, self.block :]
             self.pending = [remaining]
             self.n_pending = remaining.size(2)
@@ -136,30 +139,36 @@ class Recenter(Stage):
     def step(
         self,
         samples: Tensor,
+        trusted: Tensor,
         silent_share: float = _SILENT_SHARE,
         zero_variance: float = _ZERO_VARIANCE,
         first_shrinkage: float = _FIRST_BLOCK_SHRINKAGE,
     ) -> None:
-        """Move the reference by one block of samples (adapted bands, channels, block).
+        """Move the reference by one block of samples (adapted bands, channels, block). trusted: a boolean ().
 
         The ONNX export traces this method, so it chooses by `torch.where` and never branches on a value.
         """
         block = covariance(samples)
-        valid = rank(block[0], self.silence) >= self.rank
+        block_rank = rank(block[0], self.silence)
+        valid = block_rank >= self.rank
+        if self.blind:  # no calibration has shown the usual rank, so only the guard can tell of a dead electrode
+            valid = valid & (trusted | (block_rank >= int(block.shape[-1])))
         start = torch.where(valid, self.valid_roots, self.roots)
         reference = self._moved_reference(start, block)
         reference_power = self.roots[0, 0].square().sum()
         silent = trace(block[0]) < silent_share * reference_power
+        distrusted = valid & ~trusted
         if self.blind:
             first = self.n_blocks == 0
             all_zero = block.abs().max() <= zero_variance  # an amplifier may start with zeros
             silent = (first & all_zero) | (~first & silent)
             reference = torch.where(first, shrink(block, first_shrinkage), reference)
             valid = valid | first
-        valid = valid & ~silent
-        unchanged = self.roots[0] @ self.roots[0]
-        self.n_blocks = self.n_blocks + (~silent).double()
-        self.roots = _stacked_roots(torch.where(silent, unchanged, reference))
+        ignored = silent | distrusted
+        valid = valid & ~ignored
+        kept_root = torch.where(silent, self.roots[0], start[0])
+        self.n_blocks = self.n_blocks + (~ignored).double()
+        self.roots = _stacked_roots(torch.where(ignored, kept_root @ kept_root, reference))
         self.valid_roots = torch.where(valid, self.roots, self.valid_roots)
 
     def _moved_reference(self, start: Tensor, block: Tensor, dead: float = _DEAD_VARIANCE) -> Tensor:

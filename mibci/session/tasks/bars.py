@@ -13,7 +13,7 @@ import pandas as pd
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys, required
-from mibci.decoding.rules import NONE, bars, tallest_bar
+from mibci.decoding.rules import NONE, Votes
 from mibci.session.measures import class_called_for, share
 from mibci.session.tasks.base import (
     IMAGERY_MARGIN_SECONDS,
@@ -79,17 +79,16 @@ class _Racing(Task[BarsKeys]):
 
     def race(self, seconds: float, view: BarsView) -> Generator[None, None, int]:
         """Let each hop's decision add a step to its class's bar in `view`. Return the tallest bar's index, or NONE."""
-        decisions = []
+        votes = Votes(len(self.classes))
         n_steps = self.n_hops(seconds)
         for _ in range(n_steps):
             yield
-            decisions.append(self.decision)
+            votes.count(self.decision)
             self.mark_step(self.decision)
-            counts = bars(np.array(decisions), len(self.classes))
-            heights = (counts[-1] / n_steps).tolist()
+            heights = [count / n_steps for count in votes.counts]
             view = {**view, "feedback": {**view["feedback"], "bars": heights}}
             self.view = view
-        return tallest_bar(counts).decision
+        return votes.leader
 
 
 class Robot(_Racing):

@@ -19,7 +19,7 @@ import pandas as pd
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys
-from mibci.decoding.rules import NONE, decide_above
+from mibci.decoding.rules import NONE, Rule, Threshold
 from mibci.sources.view import View
 
 Keys = TypeVar("Keys", bound=TaskKeys)
@@ -98,7 +98,7 @@ class Task(Generic[Keys]):
 
         # What the director sets before each hop.
         self.hops = 0  # played so far, without those in which the block was held
-        self.decision = NONE  # the class index that `decide` gave
+        self.decision = NONE  # the class index that the `rule` gave
         self.commanded = NONE  # the class index of a command from a self-paced decoder's own rule
         self.evidence = 0.0  # of that rule, which is 1 at its threshold
 
@@ -141,9 +141,9 @@ class Task(Generic[Keys]):
         """Return the most aborted trials that are given again at the end of a block of `n_trials`."""
         return math.ceil(keys.repeat_share * n_trials)
 
-    def decide(self, probabilities: np.ndarray) -> int:
-        """Return the class index that one hop's probabilities (classes,) stand for, or NONE."""
-        return decide_above(probabilities, self.threshold)
+    def rule(self) -> Rule:
+        """Return the rule that makes `decision` of each hop's reading."""
+        return Threshold(self.threshold)
 
     @classmethod
     def intent(cls, keys: Keys, view: View) -> str | None:

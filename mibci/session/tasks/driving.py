@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mibci.core.settings.session import required
-from mibci.decoding.rules import NONE, with_rest_threshold
+from mibci.decoding.rules import NONE, Rule, Threshold
 from mibci.session.director import GO, WAIT, without_decisions
 from mibci.session.measures import mean_seconds, share
 from mibci.session.tasks import road
@@ -130,11 +130,9 @@ class Driving(Task[DrivingKeys]):
         """Return 0, since the road sets the order of the bends."""
         return 0
 
-    def decide(self, probabilities: np.ndarray) -> int:
-        """Return rest if its probability is above the threshold, and otherwise the more probable side."""
-        if not np.ptp(probabilities):  # equal probabilities are no decision
-            return NONE
-        return int(with_rest_threshold(probabilities, self.classes.index("rest"), self.threshold))
+    def rule(self) -> Rule:
+        """Decide for rest if its probability is above the threshold, and otherwise for the more probable side."""
+        return Threshold(self.threshold, rest_class=self.classes.index("rest"))
 
     def stand_by(self) -> None:
         """Stop the car, and show it on the road."""

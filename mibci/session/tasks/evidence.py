@@ -6,12 +6,11 @@ In the calibration, which the paper calls offline runs, the bar is simulated and
 from collections.abc import Generator
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys, required
-from mibci.decoding.rules import NONE, Accumulator, decide
+from mibci.decoding.rules import NONE, Rule, Threshold, Votes
 from mibci.session.measures import mean_seconds, outcome_shares
 from mibci.session.tasks.base import IMAGERY_MARGIN_SECONDS, REST_BLOCK, Block, Script, Task, check_range, usual_plan
 
@@ -49,9 +48,9 @@ class Evidence(Task[EvidenceKeys]):
         blocks = usual_plan(keys, "sham")
         return [REST_BLOCK, *blocks] if keys.baseline else blocks
 
-    def decide(self, probabilities: np.ndarray) -> int:
-        """Return the more probable class. The threshold applies to the evidence, and not to one decision."""
-        return int(decide(probabilities))
+    def rule(self) -> Rule:
+        """Let each hop vote for its more probable class. The threshold applies to the evidence, and not to one hop."""
+        return Threshold()
 
     def trial(self, target: str) -> Script:
         """Show a pause, a cross, the cue, the moving bar and the result."""
@@ -86,16 +85,13 @@ class Evidence(Task[EvidenceKeys]):
     def _move_real_bar(self, target: str) -> Generator[None, None, tuple[int, float]]:
         """Move the bar with the evidence. Return the winning class index or NONE, and the bar's last position."""
         keys = self.keys
-        n_hops = self.n_hops(keys.timeout)
-        never = n_hops + 1  # this loop ends the trial, before the accumulator would time out
-        accumulator = Accumulator(len(self.classes), keys.step, self.threshold, never, 0)
-        for _ in range(n_hops):
+        votes = Votes(len(self.classes), keys.step, self.threshold)
+        for _ in self.wait(keys.timeout):
             yield
-            winner = accumulator.push(self.decision)
+            winner = votes.count(self.decision)
             if winner != NONE:
                 return winner, _BAR_ENDS[winner]
-            evidence_for_right = float(accumulator.level[1])
-            bar = evidence_for_right / max(self.threshold, keys.step)
+            bar = votes.evidence(self.classes.index("right")) / max(self.threshold, keys.step)
             self.show("imagine", cue=target, feedback=bar)
         return NONE, bar
 

@@ -9,8 +9,9 @@ from typing import Any
 import pandas as pd
 
 from mibci.core.errors import MibciError
+from mibci.core.movements import REST, rest_classes
 from mibci.core.settings.session import TaskKeys, required
-from mibci.decoding.rules import NONE, REST
+from mibci.decoding.rules import NONE
 from mibci.session.director import WAIT
 from mibci.session.measures import outcome_shares
 from mibci.session.tasks.base import IMAGERY_MARGIN_SECONDS, Block, Script, Task, check_range
@@ -41,7 +42,7 @@ class FreeKeys(TaskKeys):
             raise MibciError("task.imagery must be at least half a second longer than task.window.")
         if self.commands is not None:
             repeated = len(set(self.commands)) < len(self.commands)
-            if not self.commands or repeated or REST in self.commands:
+            if not self.commands or repeated or rest_classes(self.commands):
                 raise MibciError("task.commands lists different movements, at least one, and not rest.")
 
 

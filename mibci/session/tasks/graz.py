@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from typing import TypeVar
 
-import numpy as np
 import pandas as pd
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys, required
-from mibci.decoding.rules import bars, tallest_bar
+from mibci.decoding.rules import Votes
 from mibci.session.measures import share
 from mibci.session.tasks.base import IMAGERY_MARGIN_SECONDS, Block, Script, Task, check_range, usual_plan
 
@@ -78,16 +77,14 @@ class Graz(Task[Keys]):
         The bar shows that side's lead, and starts once a whole window of imagery has passed.
         """
         yield from self.wait(self.keys.window)
-        decisions = []
+        votes = Votes(len(self.classes))
         n_steps = self.n_hops(self.keys.imagery) - self.n_hops(self.keys.window)
         for _ in range(n_steps):
             yield
-            decisions.append(self.decision)
-            counts = bars(np.array(decisions), 2)
-            n_left, n_right = counts[-1]
-            bar = float(n_right - n_left) / n_steps
+            votes.count(self.decision)
+            bar = votes.evidence(self.classes.index("right")) / n_steps
             self.show("imagine", cue=target, feedback=bar)
-        outcome = self.conclude(tallest_bar(counts).decision)
+        outcome = self.conclude(votes.leader)
         self.show("result", cue=target, feedback=bar, outcome=outcome)
 
     @classmethod
