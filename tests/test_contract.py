@@ -6,13 +6,16 @@ import sys
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import mibci
+from mibci.cli.main import main
 from mibci.core.errors import MibciError
 from mibci.export.onnx import export_onnx
 from mibci.training.checkpoint import load_pipeline
+from tests.decoding.faults import with_every_fault
 from tests.helpers import (
     CHANNELS,
     MODELS,
@@ -27,6 +30,7 @@ from tests.helpers import (
     save,
     train,
 )
+from tests.io.formats import events
 
 # Only what makes a model quick, or fits it to 125 Hz EEG.
 QUICK = {
@@ -39,6 +43,7 @@ QUICK = {
 }
 CASES = [(f"model={name}", *QUICK.get(name, [])) for name in MODELS] + [
     ("model=csp", "adapt=recenter"),
+    ("model=multiview", "control=self_paced"),
     ("model=bandpower", "adapt=recenter"),
     ("model=cssp", "adapt=supervised", "model.tau=2"),
     ("model=multiview", "adapt=supervised", "cohort=builtin"),
@@ -139,6 +144,50 @@ def test_neither_online_labels_nor_later_samples_change_an_output(case, trained,
     assert (predictions(other).label != table.label)[earlier].any()
     np.testing.assert_allclose(probabilities(other)[earlier], probabilities(run)[earlier], atol=1e-7)
     assert np.abs(probabilities(other) - probabilities(run))[~earlier].max() > 1e-5
+    if "control=self_paced" in case:
+        strips = [each.rows[0]["strip"] for each in (run, other)]
+        assert strips[0]["commands"] and all(strips[0][key] == strips[1][key] for key in ("commands", "evidence"))
+
+
+VOTES = "evaluation.continuous.enabled=true"
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("model=multiview", "control=self_paced"),
+        ("model=csp", VOTES),
+        quick_if(False, ("model=csp", "control=self_paced")),
+        quick_if(False, ("model=csp", "adapt=supervised", VOTES)),
+        quick_if(False, ("model=multiview", "adapt.recenter.block=0.3", VOTES)),
+    ],
+    ids=lambda case: " ".join(case) if isinstance(case, tuple) else None,
+)
+def test_through_faults_the_scores_are_those_of_predict(case, study, tmp_path):
+    def spoil(raw):
+        raw[:] = with_every_fault(raw.get_data())
+
+    spoilt = copy_study(study, tmp_path / "sub-01", spoil)
+    run = train(tmp_path / "run", *on_files(spoilt), *case, ONLINE)
+    assert main(["predict", str(decoder_path(run)), str(spoilt / "run-3.fif"), str(spoilt / "run-4.fif")]) == 0
+    replayed = pd.read_csv("replay.csv")
+    np.testing.assert_allclose(replayed.dropna(subset="label").filter(regex="^p_"), probabilities(run), atol=1e-6)
+    assert replayed.withheld.nunique() == 5 and replayed.dropna(subset="withheld").command.isna().all()
+
+    answers = []  # for each trial: whether each of its commands was right
+    for name, commands in replayed.dropna(subset="command").groupby("run"):
+        for cue, code in events(read(spoilt / name)):
+            within = commands.command[(commands.end_sample > cue) & (commands.end_sample <= cue + 4.5 * 125 + 0.5)]
+            answers.append([command == {769: "left", 770: "right"}[code] for command in within])
+    (row,) = run.rows
+    assert len(answers) == 32 and any(map(any, answers))
+    if VOTES in case:
+        assert row["trials_detected"] == np.mean([any(each) for each in answers])
+    else:
+        assert row["commands_right"] == np.mean([each[:1] == [True] for each in answers])
+        assert row["commands_wrong"] == np.mean([each[:1] == [False] for each in answers])
+        faulty = replayed.withheld.notna() & (replayed.withheld != "filling the window")
+        assert row["withheld"] == pytest.approx(faulty.mean(), abs=0.01)
 
 
 @pytest.fixture(scope="module")
