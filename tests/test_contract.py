@@ -41,9 +41,10 @@ QUICK = {
     **{name: ["trainer.max_epochs=4"] for name in ("powernet", "ensemble", "atcnet", "tsmnet")},
     "cnn6": ["trainer.max_epochs=15"],
 }
+PACED = ("model=multiview", "control=self_paced")
 CASES = [(f"model={name}", *QUICK.get(name, [])) for name in MODELS] + [
     ("model=csp", "adapt=recenter"),
-    ("model=multiview", "control=self_paced"),
+    PACED,
     ("model=bandpower", "adapt=recenter"),
     ("model=cssp", "adapt=supervised", "model.tau=2"),
     ("model=multiview", "adapt=supervised", "cohort=builtin"),
@@ -71,7 +72,7 @@ def quick_if(wanted, value):
 
 every_case = pytest.mark.parametrize(
     "case",
-    [quick_if(case[0].removeprefix("model=") in CORE, case) for case in CASES],
+    [quick_if(case[0].removeprefix("model=") in CORE and case != PACED, case) for case in CASES],
     ids=lambda case: " ".join(case[:2]),
 )
 
@@ -155,9 +156,9 @@ VOTES = "evaluation.continuous.enabled=true"
 @pytest.mark.parametrize(
     "case",
     [
-        ("model=multiview", "control=self_paced"),
+        ("model=csp", "adapt=recenter", "control=self_paced"),
         ("model=csp", VOTES),
-        quick_if(False, ("model=csp", "control=self_paced")),
+        quick_if(False, PACED),
         quick_if(False, ("model=csp", "adapt=supervised", VOTES)),
         quick_if(False, ("model=multiview", "adapt.recenter.block=0.3", VOTES)),
     ],
@@ -172,7 +173,7 @@ def test_through_faults_the_scores_are_those_of_predict(case, study, tmp_path):
     assert main(["predict", str(decoder_path(run)), str(spoilt / "run-3.fif"), str(spoilt / "run-4.fif")]) == 0
     replayed = pd.read_csv("replay.csv")
     np.testing.assert_allclose(replayed.dropna(subset="label").filter(regex="^p_"), probabilities(run), atol=1e-6)
-    assert replayed.withheld.nunique() == 5 and replayed.dropna(subset="withheld").command.isna().all()
+    assert replayed.withheld.nunique() == 6 and replayed.dropna(subset="withheld").command.isna().all()
 
     answers = []  # for each trial: whether each of its commands was right
     for name, commands in replayed.dropna(subset="command").groupby("run"):

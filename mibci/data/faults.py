@@ -12,10 +12,12 @@ from mibci.core.channels import match_channels
 from mibci.data.blocks import Block, Subject, by_session
 from mibci.data.replay import segments
 from mibci.decoding.chain import ask_guard
+from mibci.decoding.contact import N_FRAMES
 from mibci.decoding.guard import Guard
 from mibci.decoding.pipeline import Pipeline
 from mibci.io.recording import Span
 
+_FRAMES_PER_BATCH = 256  # bounds the memory of their covariances
 NOTEWORTHY_SHARE = 0.05  # of a session's time: if the guard withholds for longer, the user is told
 
 
@@ -65,14 +67,25 @@ def _find_faults(pipeline: Pipeline, block: Block) -> tuple[Span, ...]:
     return tuple(faults)
 
 
-@torch.inference_mode()
 def _verdicts(guard: Guard, pieces: Iterable[np.ndarray], channels: list[str]) -> Iterator[str | None]:
-    """Yield the fault at the end of each frame, or None."""
+    """Yield the fault at the end of each frame, or None. Asking is slow, so it is spared where none can be."""
+    history = None
+    samples_to_ask = 0
+    for frames in _in_frames(pieces, guard.frame):
+        context = torch.cat([frames[:1].expand(N_FRAMES - 1, -1, -1) if history is None else history, frames])
+        history = context[1 - N_FRAMES :]
+        for frame, is_marked in zip(frames, guard.screen(context).tolist(), strict=True):
+            guard.take(frame)
+            samples_to_ask = guard.recovery if is_marked else samples_to_ask - guard.frame
+            yield None if samples_to_ask <= 0 or guard.is_sound() else ask_guard(guard, channels)
+
+
+def _in_frames(pieces: Iterable[np.ndarray], frame: int) -> Iterator[torch.Tensor]:
+    """Cut consecutive pieces (channels, samples) into batches (frames, channels, frame). A last part is left out."""
+    left_over = torch.empty(0, dtype=torch.float64)
     for piece in pieces:
-        samples = torch.from_numpy(piece)
-        while samples.shape[1]:
-            n_samples = guard.until_frame_end()
-            guard.take(samples[:, :n_samples])
-            if samples.shape[1] >= n_samples:
-                yield None if guard.is_sound() else ask_guard(guard, channels)
-            samples = samples[:, n_samples:]
+        samples = torch.cat([left_over, torch.from_numpy(piece)], 1)
+        n_whole = samples.shape[1] // frame * frame
+        left_over = samples[:, n_whole:]
+        if n_whole:
+            yield from samples[:, :n_whole].unflatten(1, (-1, frame)).transpose(0, 1).split(_FRAMES_PER_BATCH)

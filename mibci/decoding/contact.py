@@ -122,6 +122,7 @@ class ContactCheck(nn.Module):
 
         coefficients: (channels, n), of the last N_FRAMES frames, from `frame_basis`.
         streak: (channels,), for how many frames in a row each electrode has seemed loose.
+        Both may have a further dimension in front.
         """
         nothing = torch.zeros_like(streak)
         if self.usual_amplitude is None:
@@ -143,4 +144,4 @@ class ContactCheck(nn.Module):
 
     def _in_most(self, marked: Tensor) -> Tensor:
         """Return 1 for every watched channel if more than half of them are marked (channels,), and otherwise zeros."""
-        return self.watched * ((marked.double() * self.watched).sum() > self.half_watched).double()
+        return self.watched * ((marked.double() * self.watched).sum(-1, keepdim=True) > self.half_watched).double()

@@ -266,3 +266,20 @@ class Guard(nn.Module):
         first = kinds * (kinds.cumsum(0) == 1).double()
         code = (first * torch.arange(1, self.n_kinds + 2).double()).sum().reshape(1)
         return torch.cat([code, (first[: self.n_kinds, None] * active).sum(0)])
+
+    def screen(self, frames: Tensor) -> Tensor:
+        """Mark every frame (n,) at which a fault could start or be prolonged, and perhaps some more.
+
+        This takes many frames at once, so that a recording's verdicts need be asked for only after the marked ones.
+
+        frames: (N_FRAMES - 1 + n, channels, frame), where the first only give the others their history.
+        """
+        has_losses = ~(frames.abs().amax((1, 2)) < self.largest_sample)
+        n_repeats = ((frames[..., 1:] == frames[..., :-1]).sum(2) + 1) * self.watched
+        # Lost samples are bridged, which disturbs each second that holds them.
+        marked = has_losses.unfold(0, self.n_frames, 1).any(1)
+        marked |= (n_repeats.unfold(0, self.n_frames, 1).sum(2) >= self.stuck_length).any(1)
+        coefficients = (frames @ self.basis).unfold(0, self.n_frames, 1).flatten(2)
+        long_streak = torch.full(coefficients.shape[:2], self.memory, dtype=torch.float64)
+        signs, _ = self.contact(coefficients, long_streak)
+        return marked | (signs.amax((0, 2)) > 0)
