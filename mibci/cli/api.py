@@ -45,6 +45,7 @@ class TrainedRun:
         run = self._run
         return [
             *sentences.reading_sentences(run),
+            *(sentences.transfer_sentences(run) if run.self_paced else []),
             *verdict_sentences(run),
             *sentences.notes(run),
             *sentences.failure_sentences(run),

@@ -10,6 +10,8 @@ from mibci.report import sentences, tables
 from mibci.runs.comparison import Comparison, failed_jobs, find_runs
 from mibci.runs.folder import Run, new_folder
 
+_COMMAND_COLUMNS = ("commands_right", "commands_wrong", "false_per_minute")
+
 
 def compare(arguments: Namespace) -> None:
     """Compare the runs in the given folders, and write the comparison's files if `--output` names a folder."""
@@ -45,15 +47,15 @@ def show_comparison(
 
 def _print_comparison(comparison: Comparison) -> None:
     """Print the accuracies, the tests between the runs, the caveats, and the subjects that failed."""
-    title = f"Accuracy in %, {comparison.condition}"
+    title = comparison.measure
     caveats = comparison.caveats()
     if comparison.simulated:
         title += ", simulated data"
         caveats.append(tables.SIMULATED)
     print_lines("", title, style="bold")
-    show_table(*tables.by_subject(comparison.scores))
+    for table in tables.comparison_tables(comparison):
+        show_table(*table)
     if comparison.tests:
-        show_table(*tables.wilcoxon_table(comparison.tests))
         print_lines(sentences.ranking_sentence(comparison))
     warn(caveats)
     for label, run in comparison.runs.items():
@@ -63,11 +65,13 @@ def _print_comparison(comparison: Comparison) -> None:
 
 def _write_tables(comparison: Comparison, folder: Path) -> list[str]:
     """Write comparison.csv, and tests.csv if there are tests. Return the names of the files written."""
-    scores = [
-        {"subject": subject, "model": label, "condition": comparison.condition, "accuracy": accuracy}
-        for label, column in comparison.scores.items()
-        for subject, accuracy in column.items()
-    ]
+    columns = ["accuracy", *(_COMMAND_COLUMNS if comparison.of_commands else ())]
+    scores = []
+    for label, run in comparison.runs.items():
+        values = {column: run.scores(comparison.condition, column) for column in columns}
+        for subject in values["accuracy"]:
+            row = {column: values[column].get(subject) for column in columns}
+            scores.append({"subject": subject, "model": label, "condition": comparison.condition, **row})
     write_csv(folder / "comparison.csv", list(scores[0]), scores)
     if not comparison.tests:
         (folder / "tests.csv").unlink(missing_ok=True)

@@ -37,12 +37,11 @@ def _show_run(run: Run) -> None:
     if tables.has_paper_details(run):
         show_table(*tables.detail_table(run))
     print_lines(*sentences.reading_sentences(run))
-    print_lines(*verdict_sentences(run))
-    if run.config["control"]["name"] != "none":
+    if run.self_paced:
         from mibci.report import self_paced  # only if needed, because it imports Matplotlib
 
-        if self_paced.is_self_paced(run):
-            print_lines("", self_paced.control_title(run), style="bold")
-            show_table(*self_paced.control_table(run))
+        print_lines("", self_paced.control_title(run), style="bold")
+        show_table(*self_paced.control_table(run))
+    print_lines(*verdict_sentences(run))
     warn(sentences.notes(run))
     print_lines(*sentences.failure_sentences(run), style="red")

@@ -32,7 +32,7 @@ def _finish_search(runs: list[Run], folder: Path, report: bool) -> int:
     for job in ranking[:_MAX_ROWS_SHOWN]:
         rows.append([percent(value) if key == "calibCV" else _setting_cell(value) for key, value in job.items()])
     print_lines("", f"The best of {len(runs)} settings, by cross-validation on the calibration alone", style="bold")
-    show_table(list(ranking[0]), rows)
+    show_table(list(ranking[0]), rows, "The best settings, by cross-validation within the calibration.")
     print_lines("The winner follows. Its calibCV was selected, and so is optimistic; its online score is not.")
     status = train_and_show(winner_settings, winner_folder)
     return 1 if status or any(folder.glob(f"*/{UNFINISHED_FILE}")) else 0

@@ -30,14 +30,15 @@ def warn(notes: Iterable[str]) -> None:
     print_lines(*(f"Note: {note}" for note in notes), style="yellow")
 
 
-def show_table(header: Sequence[str], rows: Sequence[Sequence[str]], n_footer: int = 0) -> None:
-    """Print a table, with its first column aligned left and its last `n_footer` rows in bold."""
+def show_table(header: Sequence[str], rows: Sequence[Sequence[str]], caption: str, n_footer: int = 0) -> None:
+    """Print a table and its caption, with its first column aligned left and its last `n_footer` rows in bold."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for position, title in enumerate(header):
         table.add_column(title, justify="right" if position else "left", overflow="fold")
     for position, row in enumerate(rows):
         table.add_row(*row, style="bold" if position >= len(rows) - n_footer else None)
     console().print(table)
+    print_lines(caption, "", style="dim")
 
 
 @contextmanager

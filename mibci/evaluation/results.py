@@ -27,7 +27,17 @@ _KINDS_OF_RELEASED_NOTES = {
 Vector = np.ndarray | list[float]
 Matrix = np.ndarray | list[list[float]]
 
-VerdictWord = Literal["ok", "weak_calibration", "bad_channel", "shift", "swapped", "signal_lost"]
+VerdictWord = Literal[
+    "ok",
+    "weak_calibration",
+    "bad_channel",
+    "shift",
+    "swapped",
+    "signal_lost",
+    "withheld",
+    "false_commands",
+    "few_commands",
+]
 
 
 class Scores(TypedDict):

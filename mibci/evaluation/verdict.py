@@ -9,6 +9,7 @@ The questions are asked in this order, and the first answer stands:
 4. Otherwise it is `ok`, provided that the online trials decode.
 
 There is no verdict where the trials are too few to tell. The verdict reads online labels, and changes no model.
+Under `control=self_paced` it is that of `command_verdict.py`.
 """
 
 import copy
@@ -23,6 +24,7 @@ import torch
 from mibci.core.errors import MibciError
 from mibci.data.blocks import Block, WindowIndex
 from mibci.data.cleaning import fit_recentering
+from mibci.evaluation.command_verdict import judge_commands
 from mibci.evaluation.electrodes import suspect_channels
 from mibci.evaluation.metrics import balanced_accuracy
 from mibci.evaluation.protocols import Protocols, Scored
@@ -42,6 +44,7 @@ _GOOD_MARGIN = 0.5  # from here on, a score counts as good
 _MAX_LOSS = 0.4  # the share of its margin that a score may lose before the loss needs a cause
 _Z_SURE = 2.33  # standard errors for a one-sided p < 0.01
 _Z_LIKELY = 1.64  # standard errors for a one-sided p < 0.05
+_SAME_FIGURE = 1e-4  # two accuracies that differ less are printed alike
 _CSP_SHRINKAGE = 0.01  # of the CSP that stands in for a trained model
 
 
@@ -50,25 +53,34 @@ class Score(NamedTuple):
 
     n: the effective number of trials: as many as, evenly spread over the classes, would be equally informative.
     chance: one over the number of classes.
+    measure: what sets it apart from the figure in the run's table of accuracies, if anything does.
     """
 
     accuracy: float
     n: float
     chance: float
+    measure: str = ""
 
     @classmethod
-    def of(cls, sessions: list[Scored]) -> "Score":
-        """Pool the first repeat's predictions of several sessions."""
+    def of(cls, sessions: list[Scored], model: str = "") -> "Score":
+        """Pool the first repeat's predictions of several sessions. model: its name, if it is not the run's own."""
         labels = np.concatenate([scored.index.labels[scored.counted[0]] for scored in sessions])
         predicted = np.concatenate([scored.predicted[0][scored.counted[0]] for scored in sessions])
         trial_counts = [sum(_count_trials(scored, label) for scored in sessions) for label in np.unique(labels)]
         n_present = len(trial_counts)
         n = n_present**2 / sum(1 / count for count in trial_counts) if n_present > 1 else 0
         n_classes = sessions[0].probabilities.shape[-1]
-        return cls(balanced_accuracy(labels, predicted == labels), round(n, 6), 1 / n_classes)
+        accuracy = balanced_accuracy(labels, predicted == labels)
+        measure = [f"by {model}"] if model else []
+        if len(sessions) > 1:
+            measure.append("all sessions together")
+        if abs(accuracy - _tabled_accuracy(sessions)) > _SAME_FIGURE:
+            measure.append("balanced accuracy" if len(sessions[0].counted) == 1 else "balanced accuracy, first repeat")
+        return cls(accuracy, round(n, 6), 1 / n_classes, ", ".join(measure))
 
     def __str__(self) -> str:
-        return f"{100 * self.accuracy:.0f} %"
+        percent = f"{100 * self.accuracy:.1f} %"
+        return f"{percent} ({self.measure})" if self.measure else percent
 
     @property
     def margin(self) -> float:
@@ -89,6 +101,12 @@ class Score(NamedTuple):
         """Return whether this score has lost much of the other's margin, and by more than `z` standard errors."""
         noise = math.hypot(self.error, other.error)
         return self.margin < (1 - _MAX_LOSS) * other.margin and other.accuracy - self.accuracy > z * noise
+
+
+def _tabled_accuracy(sessions: list[Scored]) -> float:
+    """Return the plain accuracy over all repeats, which is what a run's table shows."""
+    hits = [(scored.predicted == scored.index.labels)[scored.counted] for scored in sessions]
+    return float(np.concatenate(hits).mean())
 
 
 def _count_trials(scored: Scored, label: int) -> int:
@@ -153,10 +171,15 @@ class _Diagnosis:
         """Return the model's own protocols if they score this condition anyway, and otherwise the fast ones."""
         return self.protocols if condition in self.protocols.settings.conditions else self._fast_protocols
 
+    def _stand_in(self, protocols: Protocols) -> str:
+        """Name the model behind these protocols, unless it is the run's own."""
+        return "" if protocols is self.protocols else "CSP in the model's place"
+
     def _calibration_score(self) -> Score | None:
         """Return the calibration's cross-validated score, or None if it has too few trials."""
+        protocols = self._protocols_for("calibCV")
         try:
-            score = Score.of([self._protocols_for("calibCV").calibration_cv])
+            score = Score.of([protocols.calibration_cv], self._stand_in(protocols))
         except MibciError:
             return None
         return score if score.n >= _MIN_TRIALS else None
@@ -202,10 +225,11 @@ class _Diagnosis:
             return bad_channel
 
         sessions = {scored.session for scored in transfer}
-        online_cv = [scored for scored in self._protocols_for("onlineCV").online_cv if scored.session in sessions]
+        protocols = self._protocols_for("onlineCV")
+        online_cv = [scored for scored in protocols.online_cv if scored.session in sessions]
         if not online_cv:
             return None
-        within = Score.of(online_cv)
+        within = Score.of(online_cv, self._stand_in(protocols))
         if within.decodes() and (online.falls_short_of(within) or not online.decodes()):
             return Verdict(word="shift", evidence=f"{loss}, though the online trials decode by themselves at {within}.")
         if not online.decodes():
@@ -244,9 +268,12 @@ class _Diagnosis:
         reduced = ClosedForm(pipeline, method.seed)
         reduced.calibrate(self.protocols.calibration, self.protocols.settings.balance)
         protocols = replace(self.protocols, method=reduced, online=online, retrain=None)
-        return Score.of([protocols.calibration_cv]), Score.of(protocols.transfer)
+        model = self._stand_in(self._fast_protocols)
+        return Score.of([protocols.calibration_cv], model), Score.of(protocols.transfer, model)
 
 
 def find_verdict(protocols: Protocols) -> Verdict | None:
     """Return a subject's verdict, or None where the trials are too few to tell."""
+    if protocols.self_paced:
+        return judge_commands(protocols)
     return _Diagnosis(protocols).verdict() if protocols.online else None

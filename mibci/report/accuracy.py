@@ -32,12 +32,13 @@ _BRACKET_SPACING = 10  # on the axis of percent
 _DARK_CELL_PERCENT = 55  # above this, a confusion matrix's cell needs white text
 _SMOOTHING_TRIALS = 20
 _MAX_EVIDENCE_PANELS = 6
+_NET_COMMANDS = "right minus wrong commands (%)"
 
 
-def _subject_bars(columns: Mapping[str, Mapping[str, float]], run: Run) -> Figure:
-    """Draw a group of bars for each subject, with its chance limit in `run`.
+def _subject_bars(columns: Mapping[str, Mapping[str, float]], run: Run | None) -> Figure:
+    """Draw a group of bars for each subject: accuracies with their chance limits in `run`, or with None net commands.
 
-    columns: title -> subject -> accuracy. Each title is one bar of a group.
+    columns: title -> subject -> score. Each title is one bar of a group.
     """
     subjects = list(dict.fromkeys(subject for values in columns.values() for subject in values))
     figure, (axes,) = panels(1, height=2.6)
@@ -48,17 +49,26 @@ def _subject_bars(columns: Mapping[str, Mapping[str, float]], run: Run) -> Figur
         hatch = "//" * (number // len(COLOURS))  # denser each time that the colours repeat
         axes.bar(positions, heights, width, label=short(title, 30), color=colour(number), hatch=hatch)
 
-    chances = chance_by_subject(run)
-    limits = [100 * chance.limit for chance in chances.values()]
-    starts = np.array([subjects.index(name) for name in chances]) - 0.45
-    axes.hlines(limits, starts, starts + 0.9, "black", "dashed", linewidth=1, label="chance limit")
+    if run is None:
+        axes.set(ylabel=_NET_COMMANDS, ylim=(_lowest_percent(columns), 100))
+    else:
+        chances = chance_by_subject(run)
+        limits = [100 * chance.limit for chance in chances.values()]
+        starts = np.array([subjects.index(name) for name in chances]) - 0.45
+        axes.hlines(limits, starts, starts + 0.9, "black", "dashed", linewidth=1, label="chance limit")
+        axes.set(ylabel="accuracy (%)", ylim=(0, 100))
 
     name_ticks(axes, subjects)
     margin = max(0.5, (4 - len(subjects)) / 2)  # so that the bars of few subjects are not too wide
-    axes.set(ylabel="accuracy (%)", ylim=(0, 100), xlim=(-margin, len(subjects) - 1 + margin))
+    axes.set(xlim=(-margin, len(subjects) - 1 + margin))
     has_short_titles = max(map(len, columns)) < 14
     legend_above(figure, axes, 4 if has_short_titles else 2)
     return figure
+
+
+def _lowest_percent(columns: Mapping[str, Mapping[str, float]]) -> float:
+    """Return where an axis of percent must start to show all scores. Net commands can be negative."""
+    return min(0.0, *(110 * score for scores in columns.values() for score in scores.values()))
 
 
 def conditions_by_subject(run: Run) -> Iterator[Plot]:
@@ -90,13 +100,14 @@ def model_bars(comparison: Comparison) -> Iterator[Plot]:
         axes.text(np.mean(ends), top + 1, f"p = {test.p_holm:.3f}", ha="center", fontsize=8)
     name_ticks(axes, labels)
     y_max = 102 + _BRACKET_SPACING * len(significant)
-    axes.set(ylabel=f"{comparison.condition} accuracy (%)", ylim=(0, y_max), yticks=range(0, 101, 20))
+    measure = _NET_COMMANDS if comparison.of_commands else f"{comparison.condition} accuracy (%)"
+    axes.set(ylabel=measure, ylim=(_lowest_percent(comparison.scores), y_max), yticks=range(0, 101, 20))
 
     caption = "Mean and standard error, with a dot for each subject. A bracket marks p < 0.05 after Holm's correction."
     if not significant:
         caption += " No pair reaches that."
     yield Plot("models", caption, figure)
-    first_run = next(iter(comparison.runs.values()))
+    first_run = None if comparison.of_commands else next(iter(comparison.runs.values()))
     yield Plot("subjects", "Each model on each subject.", _subject_bars(comparison.scores, first_run))
 
 

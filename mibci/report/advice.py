@@ -4,8 +4,9 @@ import os
 import re
 import shlex
 
+from mibci.core.settings.control import BUDGETS, Control
 from mibci.core.storage import natural_key
-from mibci.evaluation.results import Verdict
+from mibci.evaluation.results import SubjectResult, Verdict
 from mibci.runs.folder import Run
 
 
@@ -27,6 +28,7 @@ def _next_step(run: Run, subject: str, verdict: Verdict) -> str:
     analyze = _repeat_command("analyze", run, subject)
     try_multiview = _repeat_command("train", run, subject, "model=multiview")
     is_multiview = run.config["model"]["name"] in ("multiview", "ensemble")
+    budget = run.config.get("control", {}).get("false_per_minute", Control.false_per_minute)
     match verdict["word"]:
         case "ok":
             return f"Use it live: mibci run {_quoted(str(run.folder / subject / 'decoder.pt'))}"
@@ -40,6 +42,18 @@ def _next_step(run: Run, subject: str, verdict: Verdict) -> str:
             return f"Try a model that adapts: {try_multiview}"
         case "signal_lost":
             return f"See whether the person still modulates online, and check the cues: {analyze}"
+        case "withheld":
+            return f"Fix that, or leave the electrode out with data.channels. See the signal: {analyze}"
+        case "false_commands":
+            smaller = f"control.false_per_minute={max(BUDGETS[0], budget / 2):g}"
+            return f"Check data.rest_after, or try a smaller budget: {_repeat_command('train', run, subject, smaller)}"
+        case "few_commands":
+            if budget < Control.false_per_minute:
+                usual = f"control.false_per_minute={Control.false_per_minute:g}"
+                return f"Try a larger budget: {_repeat_command('train', run, subject, usual)}"
+            if not is_multiview:
+                return f"Try a model with more bands: {try_multiview}"
+            return f"Take fewer classes or record more, and check the rhythms: {analyze}"
         case "swapped":
             return f"Check data.classes and the cap. The rhythms at C3 and C4 show which is which: {analyze}"
         case "bad_channel":
@@ -54,13 +68,21 @@ def _ok_sentence(run: Run, verdicts: dict[str, Verdict]) -> str:
     first = names[0]
     evidence = verdicts[first]["evidence"]
     if len(names) > 1:
-        scores = run.scores("online", "balanced_accuracy")
+        scores = run.scores("online", "commands_right" if run.self_paced else "accuracy")
         percents = [100 * scores[name] for name in names]
-        evidence = f"Their decoders work online, at {min(percents):.0f} to {max(percents):.0f} %."
+        span = f"{min(percents):.1f} to {max(percents):.1f} %"
+        evidence = f"Their decoders work online, at {span}."
+        if run.self_paced:
+            evidence = f"They keep to the budget, and {span} of their trials get the right command."
     sentence = f"{', '.join(names)}: ok. {evidence}"
     if (run.folder / first / "decoder.pt").exists():
         sentence += f" {_next_step(run, first, verdicts[first])}"
     return sentence
+
+
+def _judges_commands(result: SubjectResult) -> bool:
+    """Tell whether a self-paced result's verdict is on its commands. Before `withheld` was scored, it was not."""
+    return any("withheld" in row for row in result["rows"])
 
 
 def verdict_sentences(run: Run) -> list[str]:
@@ -69,7 +91,7 @@ def verdict_sentences(run: Run) -> list[str]:
     fine = {}
     for name, result in run.subjects.items():
         verdict = result.get("verdict")
-        if verdict is None:
+        if verdict is None or (run.self_paced and not _judges_commands(result)):
             continue
         if verdict["word"] == "ok":
             fine[name] = verdict

@@ -89,7 +89,8 @@ def write_page(
 def summary_html(title: str, table: Table, sentences: Sequence[str]) -> str:
     """Return a title, a table and some sentences as a fragment of HTML, for a notebook to show."""
     source = (
-        "<b>{{ title }}</b><table><tr>{% for cell in table.header %}<th>{{ cell }}</th>{% endfor %}</tr>"
+        "<b>{{ title }}</b><table><caption>{{ table.caption }}</caption>"
+        "<tr>{% for cell in table.header %}<th>{{ cell }}</th>{% endfor %}</tr>"
         "{% for row in table.rows %}<tr>{% for cell in row %}<td>{{ cell }}</td>{% endfor %}</tr>{% endfor %}</table>"
         "{% for sentence in sentences %}<p>{{ sentence }}</p>{% endfor %}"
     )

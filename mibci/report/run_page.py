@@ -52,8 +52,8 @@ def _comparison_section(comparison: Comparison) -> Section:
     for label, run in comparison.runs.items():
         notes += [f"{label}: {name} failed: {message}" for name, message in run.failures.items()]
     return Section(
-        f"Accuracy in %, {comparison.condition}",
-        tables=[tables.by_subject(comparison.scores), tables.wilcoxon_table(comparison.tests)],
+        comparison.measure,
+        tables=tables.comparison_tables(comparison),
         plots=list(accuracy.model_bars(comparison)),
         notes=list(dict.fromkeys(notes)),
     )
@@ -65,7 +65,7 @@ def _run_sections(run: Run, of_label: str = "") -> list[Section]:
     of_label: goes into the headings where the page has several runs, as in " of csp".
     """
     sections = []
-    if self_paced.is_self_paced(run):
+    if run.self_paced:
         control_tables = [self_paced.control_table(run), self_paced.budget_table(run)]
         sections.append(Section(self_paced.control_title(run), control_tables, list(self_paced.strips(run))))
     accuracy_plots = [

@@ -8,16 +8,11 @@ from matplotlib.axes import Axes
 from mibci.evaluation.results import Strip, number_in
 from mibci.evaluation.tables import SubjectRow
 from mibci.report.style import GREY, Plot, colour, label_axes, legend_above, panels, short
-from mibci.report.tables import Table, by_subject, percent
+from mibci.report.tables import Table, by_subject
 from mibci.runs.folder import Run
 
 _TITLES = {"commands_right": "right, %", "commands_wrong": "wrong, %", "false_per_minute": "false a minute"}
 _MAX_STRIPS = 6
-
-
-def is_self_paced(run: Run) -> bool:
-    """Return whether the run has scores of self-paced control to show."""
-    return bool(run.scores("online", "false_per_minute") and run.scores("online", "commands_right"))
 
 
 def control_title(run: Run) -> str:
@@ -28,10 +23,16 @@ def control_title(run: Run) -> str:
 def control_table(run: Run) -> Table:
     """Return each subject's right, wrong and false commands, and the seconds that a right one took."""
     columns = {}
-    for key, title in {**_TITLES, "command_seconds": "seconds"}.items():
+    for key, title in {**_TITLES, "command_seconds": "seconds", "withheld": "withheld, %"}.items():
         if scores := run.scores("online", key):
             columns[title] = scores
-    return by_subject(columns, {"false a minute": "{:.1f}".format, "seconds": "{:.1f}".format})
+    caption = (
+        "right, wrong: the online trials by their first command. false: commands outside the trials, in a minute of "
+        "rest. seconds: the median time from the cue to a right command."
+    )
+    if "withheld, %" in columns:
+        caption += " withheld: the time for which the guard found a fault in the signal."
+    return by_subject(columns, caption, {"false a minute": "{:.1f}".format, "seconds": "{:.1f}".format})
 
 
 def _scored_rows(run: Run) -> list[SubjectRow]:
@@ -40,13 +41,23 @@ def _scored_rows(run: Run) -> list[SubjectRow]:
 
 
 def budget_table(run: Run) -> Table:
-    """Return what other budgets would have given, as means over all subjects' sessions."""
+    """Return what other budgets would have given each subject. Sessions are weighted as in `control_table`."""
+    scored = _scored_rows(run)
     rows = []
-    for sessions in zip(*(row["budgets"] for row in _scored_rows(run)), strict=True):
-        values = np.array([[number_in(session, key) for session in sessions] for key in _TITLES])
-        right, wrong, false = values.mean(1)
-        rows.append([f"{sessions[0]['budget']:g}", percent(right), percent(wrong), f"{false:.1f}"])
-    return Table(["control.false_per_minute", *_TITLES.values()], rows)
+    for subject in dict.fromkeys(row["subject"] for row in scored):
+        sessions = [row for row in scored if row["subject"] == subject]
+        weights = [row["n"] for row in sessions]
+        cells = [subject]
+        for at_one_budget in zip(*(row["budgets"] for row in sessions), strict=True):
+            values = np.array([[number_in(session, key) for session in at_one_budget] for key in _TITLES])
+            right, wrong, false = np.average(values, 1, weights)
+            cells.append(f"{100 * right:.0f} / {100 * wrong:.0f} / {false:.1f}")
+        rows.append(cells)
+    caption = (
+        "What each subject would have got with another control.false_per_minute: right % / wrong % / false a minute. "
+        "A budget that is picked from this table will do a little worse on new recordings."
+    )
+    return Table(["subject", *(f"budget {each['budget']:g}" for each in scored[0]["budgets"])], rows, caption)
 
 
 def strips(run: Run) -> Iterator[Plot]:

@@ -68,9 +68,22 @@ def _online_label_sentences(run: Run) -> list[str]:
 
 
 def transfer_sentences(run: Run) -> list[str]:
-    """Say how well the decoder transfers, and whether that is above chance."""
+    """Say how well the decoder transfers and whether that is above chance, or what a self-paced one commands."""
+    if run.self_paced:
+        return [_command_sentence(run)]
     significance = f"{_significance_sentence(run)} {_chance_sentence(run)}"
     return [_accuracy_sentence(run), significance, *_online_label_sentences(run)]
+
+
+def _command_sentence(run: Run) -> str:
+    """Give the mean shares of right and wrong commands, and the mean rate of false ones."""
+    columns = [run.scores("online", key) for key in ("commands_right", "commands_wrong", "false_per_minute")]
+    right, wrong, false = (mean_and_error(column.values())[0] for column in columns)
+    across = f"On average over {len(columns[0])} subjects, " if len(columns[0]) > 1 else ""
+    return (
+        f"{across}{describe_run(run)} gives the right command in {percent(right)} % of the online trials and a wrong "
+        f"one in {percent(wrong)} %, with {false:.1f} false commands in a minute of rest."
+    )
 
 
 def _accuracy_sentence(run: Run) -> str:
@@ -117,7 +130,8 @@ def ranking_sentence(comparison: Comparison) -> str:
             unsure.append(rival)
 
     mean, _ = mean_and_error(comparison.scores[best].values())
-    sentence = f"{best} scores highest, at {percent(mean)} %."
+    measure = " right minus wrong commands" if comparison.of_commands else ""
+    sentence = f"{best} scores highest, at {percent(mean)} %{measure}."
     if beaten:
         sentence += f" It is significantly better than {', '.join(beaten)} (p < 0.05 after Holm's correction)."
     if unsure:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mibci.evaluation.results import RunRow
 from mibci.evaluation.statistics import PairedTest, mean_and_error
+from mibci.runs.comparison import Comparison
 from mibci.runs.folder import Run
 
 SIMULATED = "These data are simulated. The numbers show that the software works, and are no evidence of accuracy."
@@ -20,10 +21,11 @@ Formatter = Callable[[float], str]
 
 
 class Table(NamedTuple):
-    """A table of text. The last `n_footer` rows summarise the others."""
+    """A table of text. The caption says what it shows, and the last `n_footer` rows summarise the others."""
 
     header: list[str]
     rows: list[list[str]]
+    caption: str
     n_footer: int = 0
 
 
@@ -31,6 +33,19 @@ def percent(value: float) -> str:
     """Write a fraction as a percentage with one decimal, without the % sign."""
     return f"{100 * value:.1f}"
 
+
+# What each column of `accuracy_table` means.
+_MEANINGS = {
+    "calibCV": "cross-validated within the calibration",
+    "onlineCV": "cross-validated within the online trials",
+    "online": "the calibrated decoder on the online trials",
+    "refit": "fitted again on all earlier sessions",
+    "restThreshold": "with a threshold for rest from each session's first trials",
+    "pooledCV": "cross-validated over all trials together",
+    "crossSubject": "fitted on the other subjects",
+    "gap": "calibCV minus online, in points",
+    "shift": "how far the signal has moved since the calibration; doubling every variance gives 0.69",
+}
 
 # The columns of `detail_table`: a column of results.csv -> its title and its format.
 _DETAILS: dict[str, tuple[str, Formatter]] = {
@@ -48,6 +63,7 @@ _DETAILS: dict[str, tuple[str, Formatter]] = {
 
 def by_subject(
     columns: Mapping[str, Mapping[str, float]],
+    caption: str,
     styles: Mapping[str, Formatter] | None = None,
     deviations: Mapping[str, Mapping[str, float]] | None = None,
 ) -> Table:
@@ -69,8 +85,8 @@ def by_subject(
         footer.append(_mean_cell(values.values(), style))
     header = ["subject", *columns]
     if len(subjects) > 1:
-        return Table(header, [*rows, footer], n_footer=1)
-    return Table(header, rows)
+        return Table(header, [*rows, footer], caption, n_footer=1)
+    return Table(header, rows, caption)
 
 
 def _subject_cell(subject: str, values: Mapping[str, float], deviations: Mapping[str, float], style: Formatter) -> str:
@@ -116,7 +132,9 @@ def accuracy_table(run: Run) -> Table:
     for key in ("gap", "shift"):
         if values := run.scores("online", key):
             columns[key] = values
-    return by_subject(columns, {"shift": "{:.2f}".format}, deviations)
+    titles = dict.fromkeys(title.partition("\n")[0] for title in columns)
+    caption = " ".join(f"{title}: {_MEANINGS[title]}." for title in titles)
+    return by_subject(columns, caption, {"shift": "{:.2f}".format}, deviations)
 
 
 def detail_table(run: Run) -> Table:
@@ -129,7 +147,8 @@ def detail_table(run: Run) -> Table:
             values = list(run.scores(condition, key, session).values())
             row.append(style(float(np.mean(values))) if values else "-")
         rows.append(row)
-    return Table(["condition", *(title for title, _ in details.values())], rows)
+    caption = "Means over the subjects. Bits are the information transfer rate, and s is seconds from the cue."
+    return Table(["condition", *(title for title, _ in details.values())], rows, caption)
 
 
 def _detail_columns(run: Run) -> dict[str, tuple[str, Formatter]]:
@@ -153,6 +172,17 @@ def has_paper_details(run: Run) -> bool:
     )
 
 
+def comparison_tables(comparison: Comparison) -> list[Table]:
+    """Return each subject's score in each run, their false commands if commands are compared, and the tests."""
+    tables = [by_subject(comparison.scores, f"{comparison.measure}, for each subject and run.")]
+    if comparison.of_commands:
+        false = {label: run.scores("online", "false_per_minute") for label, run in comparison.runs.items()}
+        tables.append(by_subject(false, "False commands in a minute of rest.", dict.fromkeys(false, "{:.1f}".format)))
+    if comparison.tests:
+        tables.append(wilcoxon_table(comparison.tests))
+    return tables
+
+
 def wilcoxon_table(tests: Sequence[PairedTest]) -> Table:
     """Return a row for each test between two models."""
     rows = [
@@ -166,7 +196,11 @@ def wilcoxon_table(tests: Sequence[PairedTest]) -> Table:
         ]
         for test in tests
     ]
-    return Table(["Wilcoxon signed-rank test", "subjects", "points", "effect size", "p", "p (Holm)"], rows)
+    caption = (
+        "Each pair on the subjects that both have. points: the mean difference. effect size: the rank-biserial "
+        "correlation, from -1 to 1. p (Holm): corrected for the number of tests."
+    )
+    return Table(["Wilcoxon signed-rank test", "subjects", "points", "effect size", "p", "p (Holm)"], rows, caption)
 
 
 def left_out_text(recordings: Sequence[RunRow]) -> str:
@@ -185,4 +219,8 @@ def data_table(run: Run) -> Table:
             recordings = [recording for recording in result["runs"] if recording["session"] == session]
             n_kept = sum(recording["trials"] for recording in recordings)
             rows.append([name, session, str(len(recordings)), str(n_kept), left_out_text(recordings) or "0"])
-    return Table(["subject", "session", "runs", "trials kept", "left out"], rows)
+    return Table(
+        ["subject", "session", "runs", "trials kept", "left out"],
+        rows,
+        "The files that were read, and what became of their trials.",
+    )

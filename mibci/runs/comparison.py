@@ -109,7 +109,7 @@ def _short_setting(key: str, value: object) -> str:
 
 @dataclass
 class Comparison:
-    """Several runs, by their labels, and the condition whose accuracy is compared."""
+    """Several runs, by their labels, and the condition in which they are compared."""
 
     runs: dict[str, Run]
     condition: str
@@ -126,9 +126,23 @@ class Comparison:
             condition = "online" if "online" in shared else shared[0]
         return cls(dict(zip(label_runs(runs), runs, strict=True)), condition)
 
+    @property
+    def of_commands(self) -> bool:
+        """Whether the runs are compared by their commands, which is so if all are self-paced, or else by accuracy."""
+        return self.condition == "online" and all(run.self_paced for run in self.runs.values())
+
+    @property
+    def measure(self) -> str:
+        """What `scores` holds, as a title."""
+        return (
+            "Right minus wrong commands in % of the trials" if self.of_commands else f"Accuracy in %, {self.condition}"
+        )
+
     @cached_property
     def scores(self) -> dict[str, dict[str, float]]:
-        """The accuracies: label -> subject -> accuracy."""
+        """The `measure` as a fraction: label -> subject -> score."""
+        if self.of_commands:
+            return {label: run.net_commands() for label, run in self.runs.items()}
         return {label: run.scores(self.condition) for label, run in self.runs.items()}
 
     @cached_property
@@ -138,7 +152,7 @@ class Comparison:
 
     @property
     def best(self) -> str:
-        """The label of the run with the highest mean accuracy."""
+        """The label of the run with the highest mean score."""
         return max(self.scores, key=lambda label: mean_and_error(self.scores[label].values())[0])
 
     @property
@@ -164,6 +178,10 @@ class Comparison:
             sentences.append(
                 "The runs' subjects differ. Each mean is over a run's own, and each test over those in common."
             )
+        if self.of_commands and len({run.config["control"]["false_per_minute"] for run in self.runs.values()}) > 1:
+            sentences.append("The runs' budgets differ, so read each score beside its false commands.")
+        if not self.of_commands and self.condition == "online" and any(run.self_paced for run in self.runs.values()):
+            sentences.append("Only some runs are self-paced, so this compares their accuracy and not their commands.")
         if using_labels:
             sentences.append(f"Uses online labels: {', '.join(dict.fromkeys(using_labels))}.")
         return sentences

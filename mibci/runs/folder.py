@@ -112,6 +112,16 @@ class Run:
         return any(result["simulated"] for result in self.subjects.values())
 
     @property
+    def self_paced(self) -> bool:
+        """Whether the run has scores of self-paced commands, by which it is then judged."""
+        return bool(self.scores("online", "false_per_minute") and self.scores("online", "commands_right"))
+
+    def net_commands(self) -> dict[str, float]:
+        """Return each subject's share of trials with the right command, minus the share with a wrong one."""
+        wrong = self.scores("online", "commands_wrong")
+        return {name: right - wrong[name] for name, right in self.scores("online", "commands_right").items()}
+
+    @property
     def classes(self) -> list[str]:
         """The names of the classes, as the first subject has them."""
         return next(iter(self.subjects.values()))["classes"]

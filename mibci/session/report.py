@@ -82,7 +82,7 @@ def _block_table(runs: list[RunRecord], trials: pd.DataFrame, markers: pd.DataFr
         bad_seconds = events.duration[events.trial_type == "BAD_signal"].sum()
         as_played = replace(as_block(run), trials=len(outcomes))
         rows.append([f"{run['number']}: {describe_block(as_played)}", *scores, str(aborted), f"{bad_seconds:.0f} s"])
-    return Table(["run", "hits", "misses", "timeouts", "aborted", "bad signal"], rows)
+    return Table(["run", "hits", "misses", "timeouts", "aborted", "bad signal"], rows, "Each recorded run.")
 
 
 def _outcome_plot(runs: list[RunRecord], trials: pd.DataFrame) -> list[Plot]:
@@ -109,7 +109,13 @@ def _measure_table(design: Design, trials: pd.DataFrame, markers: pd.DataFrame, 
         return []
     parts = trials.run.map({run["name"]: run["part"] for run in runs})
     measures = design.task.measures(design.keys, trials.assign(part=parts), markers[markers.feedback == "real"])
-    return [Table(["measure", "value"], [list(row) for row in measures.items()])]
+    return [
+        Table(
+            ["measure", "value"],
+            [list(row) for row in measures.items()],
+            "Of the trials with real feedback that were not aborted.",
+        )
+    ]
 
 
 def _decoder_table(trainings: list[TrainingRecord]) -> Table:
@@ -119,7 +125,11 @@ def _decoder_table(trainings: list[TrainingRecord]) -> Table:
         scores = [training.get("accuracy"), training.get("chance"), training.get("chance_limit")]
         cells = ["" if score is None else percent(score) for score in scores]
         rows.append([training["decoder"], training["model"], str(len(training["runs"])), *cells])
-    return Table(["decoder", "model", "blocks", "accuracy, %", "chance", "guessing can reach"], rows)
+    return Table(
+        ["decoder", "model", "blocks", "accuracy, %", "chance", "guessing can reach"],
+        rows,
+        "Each decoder, cross-validated on the blocks that it was trained on.",
+    )
 
 
 def _decoder_section(folder: Path, trainings: list[TrainingRecord]) -> tuple[Section, list[str]]:

@@ -56,7 +56,11 @@ def _table(scores: list[_SessionScore]) -> Table:
     for score in scores:
         hits = f"{score.hits} of {score.trials}"
         rows.append([score.person, str(score.session), score.task, score.start, hits, share(score.hits, score.trials)])
-    return Table(["person", "session", "task", "started from", "hits", "share"], rows)
+    return Table(
+        ["person", "session", "task", "started from", "hits", "share"],
+        rows,
+        "The online trials of each session, without the aborted ones.",
+    )
 
 
 def _plot(scores: list[_SessionScore]) -> Plot:

@@ -11,6 +11,7 @@ from mibci.decoding.rules import NONE, Policy
 from mibci.decoding.self_paced import HOP, OnsetRule
 from mibci.evaluation.commands import play_session
 from mibci.live.control import Controller
+from mibci.report.advice import verdict_sentences
 from mibci.training.checkpoint import load_pipeline
 from tests.helpers import decoder_path, exported, loaded, on_files, read, save, simulate, train, write_study
 
@@ -133,3 +134,14 @@ def test_the_flags_of_the_vote_rule_are_refused_and_not_ignored(trained):
 def test_a_class_that_stands_for_rest_is_never_a_command(keys, study, tmp_path):
     run = train(tmp_path / "run", "model=csp", *on_files(study), *keys, "data.classes={Idle:769,right:770}")
     assert {command for _, command in predicted(run, study / "run-3.fif")} == {"right"}
+
+
+def test_the_verdict_and_the_comparison_judge_the_commands(trained, capsys):
+    usual = trained("model=multiview", *PACED)
+    strict = trained("model=csp", "adapt=recenter", *PACED, "control.false_per_minute=0.1")
+    assert strict.scores("online")["sub-01"] > 0.7 and strict.scores("online", "commands_right")["sub-01"] < 0.3
+    (sentence,) = verdict_sentences(strict)
+    assert f"few_commands. Of 32 trials, {32 * strict.rows[0]['commands_right']:.0f} get the right" in sentence
+    assert main(["compare", str(usual.folder), str(strict.folder), "-o", "both"]) == 0
+    net = usual.rows[0]["commands_right"] - usual.rows[0]["commands_wrong"]
+    assert f"multiview scores highest, at {100 * net:.1f} % right minus wrong commands" in capsys.readouterr().out

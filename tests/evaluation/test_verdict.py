@@ -84,3 +84,10 @@ def test_the_learning_curve_ends_in_the_calibrations_score(trained):
     curve = run.subjects["sub-01"]["learning_curve"]
     assert curve["trials"] == [3, 6, 13] and curve["accuracy"][0] < curve["accuracy"][-1]
     assert curve["accuracy"][-1] == pytest.approx(run.scores("calibCV", "balanced_accuracy")["sub-01"])
+
+
+def test_the_verdict_quotes_the_table_or_names_its_measure(trained):
+    run = trained("model=csp")
+    assert f" {100 * run.scores('online')['sub-01']:.1f} % online" in verdict_sentences(run)[0]
+    network = trained("model=deep_csp", "trainer.max_epochs=4", "evaluation.conditions=[online]")
+    assert "% (by CSP in the model's place)" in verdict_sentences(network)[0]
