@@ -168,8 +168,10 @@ def _send_on(runner: LiveRunner, output: Output, outlets: "DecisionOutlets | Non
     """Yield each decision once it has gone to the output and the outlets, so that printing never delays a command."""
     prompter = Prompter(runner.amplifier, runner.controller.cues)
     reported_problem = None
+    output.announce(runner.controller.classes)
     for decision in runner.decisions():
         output.allow(decision.withheld is None)
+        output.stream(decision.probabilities, decision.withheld is None)
         if decision.command:
             output.send(decision.command)
         if outlets is not None:

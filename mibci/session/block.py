@@ -168,6 +168,8 @@ class BlockRun:
         """Send the commands if they come from a decoder on a valid, fresh signal. Mark each that is not sent."""
         allowed = self.decoder is not None and self.fault is None and self.hold is None and age <= STALE_SECONDS
         self.rig.output.allow(allowed)
+        if self.probabilities is not None:
+            self.rig.output.stream(self.probabilities, allowed)
         for command in commands:
             sent = allowed and self.rig.output.send(command)
             if not sent:

@@ -61,6 +61,7 @@ def prepare(
 
     trainer = stack.enter_context(closing(Trainer(config, folder.derived)))
     output = stack.enter_context(closing(open_output(config.output)))
+    output.announce(design.task.command_names(design.keys))
     if config.session.markers:
         from mibci.live.streams import TaskMarkers
 

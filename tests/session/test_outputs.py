@@ -2,6 +2,7 @@
 
 import gc
 import getpass
+import json
 import os
 import shutil
 import signal
@@ -12,6 +13,8 @@ import uuid
 from contextlib import closing, suppress
 from pathlib import Path
 
+import jinja2
+import numpy as np
 import paho.mqtt.client as mqtt
 import pytest
 from pythonosc.osc_message import OscMessage
@@ -51,7 +54,7 @@ class Broker:
         with socket.socket() as probe:
             return probe.connect_ex((HOST, self.port)) == 0
 
-    def listen(self):
+    def listen(self, topic="mibci/#"):
         """A list that fills with (topic, text, retained)."""
         heard, ready, client = (
             [],
@@ -61,7 +64,7 @@ class Broker:
         client.on_message = lambda _, __, message: heard.append(
             (message.topic, message.payload.decode(), message.retain)
         )
-        client.on_connect = lambda *_: client.subscribe("mibci/#")
+        client.on_connect = lambda *_: client.subscribe(topic)
         client.on_subscribe = lambda *_: ready.set()
         client.connect(HOST, self.port)
         client.loop_start()
@@ -232,3 +235,28 @@ def test_mibci_run_sends_its_commands_too(osc, trained, study, tmp_path):
     until(lambda: ("/mibci/heartbeat", "stopped") in heard)
     printed = [line.split()[-1] for line in child.lines if line.split()[-2:] in (["s:", "left"], ["s:", "right"])]
     assert texts(heard, "command") == printed != []
+
+
+def test_osc_can_send_each_hops_probabilities(osc, decoder):
+    keys, heard = osc
+    recorded = Recorded(
+        play("s", *BRIEF, "task.trials=2", "source.speed=30", decoder, *keys, "output.probabilities=true")
+    )
+    until(lambda: ("/mibci/heartbeat", "stopped") in heard)
+    sent = [message[1:] for message in heard if message[0] == "/mibci/probabilities"]
+    np.testing.assert_allclose(sent, recorded.table("decisions").filter(regex="^p_"), atol=1e-6)
+
+
+def test_mqtt_announces_itself_to_home_assistant_also_after_the_brokers_restart(broker):
+    broker.start()
+    with closing(open_output(OutputKeys("mqtt", port=broker.port, prefix="lab/bci", discovery=True))) as output:
+        output.announce(["left", "right"])
+        broker.kill()
+        broker.start()
+        heard = broker.listen("homeassistant/#")
+        until(lambda: len(heard) >= 2)
+    configs = {topic: json.loads(text) for topic, text, _ in heard}
+    event = configs["homeassistant/event/lab_bci/command/config"]
+    assert (event["state_topic"], event["event_types"]) == ("lab/bci/command", ["left", "right"])
+    assert json.loads(jinja2.Template(event["value_template"]).render(value="left")) == {"event_type": "left"}
+    assert configs["homeassistant/sensor/lab_bci/status/config"]["state_topic"] == "lab/bci/status"

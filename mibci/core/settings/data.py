@@ -104,7 +104,7 @@ class _Recordings:
     movements: Mapping[str, Literal["left", "right", "hands", "feet", "rest"]] | None = key(
         None,
         "The movement behind a class whose name does not say it, as in {grasp:right}. For cohort=builtin and "
-        "source=recorded.",
+        "source=recorded. A class that stands for rest gives no command.",
     )
     window: tuple[float, float] = key((0.5, 3.5), "A trial's start and end, in seconds from its cue.", -3600, 3600)
     trim: tuple[float, float] = key(

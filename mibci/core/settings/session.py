@@ -108,6 +108,8 @@ class OutputKeys:
         None, "The receiver's port. By default 9000 for OSC, and 1883 for MQTT or 8883 with TLS.", 1, 65535
     )
     prefix: str = key("mibci", "The first part of each topic, OSC address or stream name.")
+    probabilities: bool = key(False, "OSC: also send each hop's probabilities, as for a cursor.")
+    discovery: bool = key(False, "MQTT: announce the commands and the status to Home Assistant.")
     tls: bool = key(False, "MQTT: encrypt, and check the broker's certificate.")
     ca_file: str | None = key(None, "MQTT: the certificate to trust, in place of the system's.")
     username: str | None = key(
@@ -117,8 +119,12 @@ class OutputKeys:
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[\w-]+(/[\w-]+)*", self.prefix, re.ASCII):
             raise MibciError(f"output.prefix={self.prefix!r} may hold only letters, digits, - and _, with / between.")
-        if self.name != "mqtt" and (self.tls or self.ca_file or self.username):
-            raise MibciError("output.tls, output.ca_file and output.username apply to output=mqtt alone.")
+        if self.name != "mqtt" and (self.tls or self.ca_file or self.username or self.discovery):
+            raise MibciError(
+                "output.discovery, output.tls, output.ca_file and output.username apply to output=mqtt alone."
+            )
+        if self.name != "osc" and self.probabilities:
+            raise MibciError("output.probabilities applies to output=osc alone.")
         if self.ca_file and not self.tls:
             raise MibciError("output.ca_file needs output.tls=true.")
 

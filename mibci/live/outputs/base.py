@@ -2,6 +2,9 @@
 
 import threading
 import time
+from collections.abc import Sequence
+
+import numpy as np
 
 from mibci.core.settings.session import OutputKeys
 
@@ -30,6 +33,12 @@ class Output:
     def send(self, command: str) -> bool:
         """Send a command's name, and return False if it had to be dropped."""
         return True
+
+    def announce(self, commands: Sequence[str]) -> None:
+        """Tell the output the names of all commands that can come. Call this once, before the first."""
+
+    def stream(self, probabilities: np.ndarray, allowed: bool) -> None:
+        """Pass on one hop's probabilities (classes,), and whether they may be acted on."""
 
     def allow(self, allowed: bool) -> None:
         """Tell the output whether commands could be given just now. Call this at every decision."""

@@ -5,12 +5,14 @@ import socket
 import threading
 import time
 import uuid
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 from mibci.core.errors import MibciError, require
 from mibci.core.settings.session import OutputKeys
 from mibci.live.outputs.base import HeartbeatOutput
+from mibci.live.outputs.home_assistant import discovery_messages
 
 mqtt = require("paho.mqtt.client", "outputs")
 PASSWORD_VARIABLE = "MIBCI_MQTT_PASSWORD"
@@ -39,6 +41,7 @@ class MqttOutput(HeartbeatOutput):
         self._published_status: str | None = None
         self._status_message: Any = None  # paho's handle on the last status that was published
         self._probe_sent: float | None = None  # when the probe was sent that is still unanswered
+        self._announcements: dict[str, str] = {}  # by their topics
         self._client = self._make_client(keys)
         self._connect(keys.host, port)
         super().__init__(keys)
@@ -87,7 +90,19 @@ class MqttOutput(HeartbeatOutput):
         self._refusal = str(reason) if reason.is_failure else ""
         self._published_status = None
         self._probe_sent = None
+        self._publish_announcements()  # a broker that was restarted may have forgotten them
         self._answered.set()
+
+    def announce(self, commands: Sequence[str]) -> None:
+        """Tell Home Assistant of the commands, if `output.discovery` asks for that."""
+        if self.keys.discovery:
+            self._announcements = discovery_messages(self.keys.prefix, commands)
+            self._publish_announcements()
+
+    def _publish_announcements(self) -> None:
+        """Publish the discovery messages, retained, so that a Home Assistant that starts later finds them too."""
+        for topic, message in self._announcements.items():
+            self._client.publish(topic, message, retain=True)
 
     def _on_probe(self, *_: Any) -> None:
         """Note that the broker has answered the probe."""

@@ -4,6 +4,8 @@ import socket
 import time
 from contextlib import suppress
 
+import numpy as np
+
 from mibci.core.errors import MibciError, require
 from mibci.core.settings.session import OutputKeys
 from mibci.live.outputs.base import HeartbeatOutput
@@ -14,7 +16,7 @@ _REMEMBERED_SECONDS = 1.5  # a refusal shows only after the datagram that caused
 
 
 class OscOutput(HeartbeatOutput):
-    """An output to the OSC addresses /PREFIX/command and /PREFIX/heartbeat.
+    """An output to the OSC addresses /PREFIX/command, /PREFIX/heartbeat and /PREFIX/probabilities.
 
     It has a socket of its own, because python-osc's client does not connect its socket and so never learns that
     nothing listens.
@@ -36,10 +38,11 @@ class OscOutput(HeartbeatOutput):
         self._socket.setblocking(False)
         super().__init__(keys)
 
-    def _send(self, address: str, text: str) -> bool:
-        """Send text to /PREFIX/`address`, and return False if the socket refused it."""
+    def _send(self, address: str, *values: str | float) -> bool:
+        """Send the values to /PREFIX/`address`, and return False if the socket refused it."""
         message = builder.OscMessageBuilder(f"/{self.keys.prefix}/{address}")
-        message.add_arg(text)
+        for value in values:
+            message.add_arg(value)
         for _ in range(2):  # the first try may fail only because an earlier datagram was refused
             try:
                 self._socket.send(message.build().dgram)
@@ -51,6 +54,12 @@ class OscOutput(HeartbeatOutput):
 
     def send(self, command: str) -> bool:
         return self._send("command", command)
+
+    def stream(self, probabilities: np.ndarray, allowed: bool) -> None:
+        """Send the probabilities if `output.probabilities` asks for them. They are uniform unless they are allowed."""
+        if self.keys.probabilities:
+            uniform = np.full(len(probabilities), 1 / len(probabilities))
+            self._send("probabilities", *(probabilities if allowed else uniform).tolist())
 
     def beat(self, status: str) -> None:
         """Send the status, and set `problem` if a datagram was refused a moment ago."""

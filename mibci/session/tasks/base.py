@@ -154,6 +154,11 @@ class Task(Generic[Keys]):
         return view.get("cue") if view["scene"] == "imagine" else None
 
     @classmethod
+    def command_names(cls, keys: Keys) -> list[str]:
+        """Return every command that the task can send."""
+        return list(cls.classes)
+
+    @classmethod
     def scenery(cls, keys: Keys) -> Scenery:
         """Return what the task's drawing needs and that never changes."""
         return {}

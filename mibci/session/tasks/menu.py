@@ -237,6 +237,11 @@ class Menu(_Home):
         return blocks
 
     @classmethod
+    def command_names(cls, keys: MenuKeys) -> list[str]:
+        """Return the moves in the menu, and each device's two states."""
+        return ["cycle", "select", "back", *(f"{device}/{state}" for device in keys.devices for state in ("on", "off"))]
+
+    @classmethod
     def scenery(cls, keys: MenuKeys) -> MenuScenery:
         """Return the home, for the drawing."""
         return {"rooms": list(keys.home.items()), "selectAfter": keys.select_after}
