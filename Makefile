@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment, with the versions in constraints.txt.
 PYTHON ?= python3
 INSTALL = -m pip install --quiet --constraint constraints.txt --editable
-ESLINT = eslint@9.39.1 @eslint/js@9.39.1 globals@16.5.0
+NPM_PACKAGES = eslint@9.39.1 @eslint/js@9.39.1 globals@16.5.0 onnxruntime-web@1.31.1
 
 .PHONY: demo test test-slow lint docs
 
@@ -11,20 +11,20 @@ demo: .venv/installed
 test: .venv-dev/installed
 	.venv-dev/bin/python -m pytest -n 2 --dist loadfile -m "not slow"
 
-test-slow: .venv-dev/installed
+test-slow: .venv-dev/installed .npm/installed
 	.venv-dev/bin/python -m pytest -n 2 -m slow
 
-lint: .venv-dev/installed .eslint/installed
+lint: .venv-dev/installed .npm/installed
 	.venv-dev/bin/ruff check .
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/mypy
-	.eslint/node_modules/.bin/eslint --max-warnings 0 mibci
+	.npm/node_modules/.bin/eslint --max-warnings 0 mibci docs/hosts
 
 docs: .venv-dev/installed
 	.venv-dev/bin/mkdocs build --strict
 
-.eslint/installed: Makefile
-	npm install --prefix .eslint --no-save --no-package-lock --no-audit --no-fund --ignore-scripts --loglevel error $(ESLINT)
+.npm/installed: Makefile
+	npm install --prefix .npm --no-save --no-package-lock --no-audit --no-fund --ignore-scripts --loglevel error $(NPM_PACKAGES)
 	touch $@
 
 .venv/installed: pyproject.toml constraints.txt

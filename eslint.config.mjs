@@ -1,7 +1,7 @@
-// `make lint` installs ESLint into .eslint/, so its packages are looked for there.
+// `make lint` installs ESLint into .npm/, so its packages are looked for there.
 import { createRequire } from "node:module";
 
-const require = createRequire(new URL(".eslint/", import.meta.url));
+const require = createRequire(new URL(".npm/", import.meta.url));
 
 export default [
   require("@eslint/js").configs.recommended,

@@ -1,5 +1,6 @@
 import os
 import runpy
+import shutil
 from pathlib import Path
 
 import pytest
@@ -68,3 +69,33 @@ def refused(capsys):
         return error
 
     return run
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import expect, sync_playwright
+
+    if (chromium := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
+        pytest.skip("Chromium is not on PATH")
+    flags = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--disable-quic"]
+    expect.set_options(timeout=200_000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=[*flags, "--disable-background-networking"])
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a page, whose errors and foreign requests fail the test."""
+    problems, context = [], browser.new_context(viewport={"width": 1024, "height": 640})
+    context.set_default_timeout(200_000)
+    context.on("console", lambda message: problems.append(message.text))
+    context.on("weberror", lambda error: problems.append(error.error))
+    context.on("request", lambda r: r.url.startswith(("http://127.0.0.1:", "data:")) or problems.append(r.url))
+
+    def open_page(address):
+        (page := context.new_page()).goto(address)
+        return page
+
+    yield open_page
+    context.close()
+    assert not problems

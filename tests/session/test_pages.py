@@ -3,7 +3,6 @@
 import asyncio
 import http.client
 import os
-import shutil
 import subprocess
 import sys
 from contextlib import closing
@@ -12,7 +11,7 @@ from urllib.parse import urlsplit
 
 import aiohttp
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from mibci.session.display import Act, Cause
 from mibci.session.web.pages import Pages
@@ -82,34 +81,6 @@ def test_a_page_gets_the_last_view_and_is_told_not_to_reconnect():
             return last.json()["view"], end.data
 
     assert asyncio.run(visit()) == ({"scene": "goodbye"}, 4000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if (chromium := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
-        pytest.skip("Chromium is not on PATH")
-    flags = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--disable-quic"]
-    expect.set_options(timeout=200_000)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=[*flags, "--disable-background-networking"])
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens a page, whose errors and foreign requests fail the test."""
-    problems, context = [], browser.new_context(viewport={"width": 1024, "height": 640})
-    context.set_default_timeout(200_000)
-    context.on("console", lambda message: problems.append(message.text))
-    context.on("weberror", lambda error: problems.append(error.error))
-    context.on("request", lambda r: r.url.startswith(("http://127.0.0.1:", "data:")) or problems.append(r.url))
-
-    def open_page(address):
-        (page := context.new_page()).goto(address)
-        return page
-
-    yield open_page
-    context.close()
-    assert not problems
 
 
 @pytest.fixture

@@ -1,0 +1,6 @@
+cmake_minimum_required(VERSION 3.18)
+project(host CXX)
+set(CMAKE_CXX_STANDARD 20)
+find_package(Torch REQUIRED)
+add_executable(host host.cpp)
+target_link_libraries(host torch)
