@@ -112,7 +112,8 @@ def microseconds(steps: dict[str, Step], n_channels: int, sizes: np.ndarray) -> 
     rng = np.random.default_rng(0)
     times: dict[str, list[float]] = {name: [] for name in steps}
     for turn in sizes:
-        chunks = [rng.normal(0, 1e-5, (n_channels, size)) for size in turn]
+        # The channels share a source, or the guard would take them for a cap that is off.
+        chunks = [rng.normal(0, 1e-5, size) + rng.normal(0, 3e-6, (n_channels, size)) for size in turn]
         for (name, step), chunk in itertools.product(steps.items(), chunks):
             start = time.perf_counter()
             step(chunk)
@@ -143,10 +144,12 @@ def calibrate(model: str, sfreq: int, folder: Path) -> Path:
 def measure(model: str, sfreq: int, subject: Path) -> list[list[object]]:
     """Return a row of the table for each export and each form of the peer, on each kind of chunk."""
     decoder, metadata = open_decoder(subject / "decoder.pt")
+    guarded, _ = open_decoder(subject / "decoder.pt")
     n_channels = len(metadata["channels"])
     torchscript = f"`{model}`, TorchScript"
     steps: dict[str, Step] = {
         torchscript: lambda chunk: decoder(torch.from_numpy(chunk)),
+        f"`{model}`, TorchScript with fault()": lambda chunk: (guarded(torch.from_numpy(chunk)), guarded.fault()),
         f"`{model}`, ONNX": onnx_step(subject / "model.ckpt"),
     }
     if model in PEERS:

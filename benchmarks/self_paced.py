@@ -3,6 +3,7 @@
 python benchmarks/self_paced.py [choose]     `choose` also tries other settings, with one set left out
 
 A trial's first command counts, from its cue until a second after its end. Every command outside is false.
+mibci's figures are those of the live chain, guard included. PhysioNet's minutes of real rest are played too.
 """
 
 import sys
@@ -14,7 +15,7 @@ import mne
 import numpy as np
 import pandas as pd
 import torch
-from common import print_table, real_overrides
+from common import data_folder, print_table, real_overrides
 from joblib import Parallel, delayed
 from pyriemann.geometry.base import invsqrtm, logm
 from pyriemann.geometry.mean import mean_riemann
@@ -24,12 +25,18 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import KFold
 
 from mibci.config.compose import load_settings
-from mibci.data.blocks import Subject, by_session
-from mibci.data.hops import Hops, Tally, tally
+from mibci.core.settings.data import ReadOptions
+from mibci.data.blocks import WINDOW, Subject, by_session
+from mibci.data.hops import Hops
+from mibci.data.replay import replay
 from mibci.data.sources.base import open_source
 from mibci.decoding.pipeline import Pipeline
-from mibci.decoding.rules import NONE
-from mibci.evaluation.self_paced import stream_commands
+from mibci.decoding.rules import NONE, Policy
+from mibci.decoding.scoring import GRACE, Tally
+from mibci.decoding.self_paced import HOP
+from mibci.evaluation.commands import at_budgets, play_session
+from mibci.export.torchscript import decoder_metadata
+from mibci.io.read import read_recording
 from mibci.jobs.limits import usable_cores
 from mibci.runs.prepare import Cohorts, prepare_subject
 from mibci.training.self_paced import fit_detector
@@ -67,6 +74,11 @@ def peer_commands(probabilities: np.ndarray, threshold: float) -> np.ndarray:
     return commands
 
 
+def tally(runs: list[Hops], commands: list[np.ndarray]) -> Tally:
+    """Score the class that was commanded at each hop of each run."""
+    return sum(map(Hops.tally, runs, commands), Tally())
+
+
 def peer_tallies(subject: Subject, pipeline: Pipeline) -> Iterator[tuple[float, Tally]]:
     """Tangent space and logistic regression with a rest class, and each budget's threshold from held-out fifths."""
     runs, tests = ([Hops.of(block, pipeline) for block in blocks] for blocks in (subject.calibration, subject.online))
@@ -74,9 +86,9 @@ def peer_tallies(subject: Subject, pipeline: Pipeline) -> Iterator[tuple[float, 
     whitener = invsqrtm(mean_riemann(known[:: len(known) // 100]))
     x, targets = upper(logm(whitener @ known @ whitener)), []
     for run in runs:
-        own = np.where(run.trial_of_hop == NONE, NONE, -2)
-        for onset, end, label in run.trials:
-            own[(run.seconds >= onset + 1) & (run.seconds <= end)] = label
+        own = np.where(run.at_rest, NONE, -2)
+        for onset, stop, label in run.requests:
+            own[(run.seconds >= onset + 1) & (run.seconds <= stop - GRACE + 1e-9)] = label
         targets.append(own)
     y, head = np.concatenate(targets), LogisticRegression(max_iter=300)
     rows = np.flatnonzero(y > -2)[::4]
@@ -106,13 +118,31 @@ def score_person(data_set: str, name: str, variants: list[str]) -> list[tuple[ob
             for constant, value in VARIANTS[variant].items():
                 stack.enter_context(patch(f"mibci.{constant}", value))
             fit_detector(method.pipeline, subject.calibration)
-            sessions = [stream_commands(method.pipeline, each, BUDGETS) for each in by_session(subject.online).values()]
-        runs, commands = ([item for each in sessions for item in each[part]] for part in (0, 1))
-        found += [(variant, budget, tally(runs, [each[at] for each in commands])) for at, budget in enumerate(BUDGETS)]
+            runs = [
+                run for blocks in by_session(subject.online).values() for run in play_session(method.pipeline, blocks)
+            ]
+            tallies = at_budgets(method.pipeline, runs, BUDGETS)
+        found += [(variant, budget, counts) for budget, counts in zip(BUDGETS, tallies, strict=True)]
     return [
         (decoder, data_set, name, budget, r.false_per_minute, 100 * r.right / r.trials, 100 * r.wrong / r.trials)
         for decoder, budget, r in found
     ]
+
+
+def real_rest(name: str) -> list[list[object]]:
+    """Return a row for each of a PhysioNet person's minutes of rest: its false commands, and the share withheld."""
+    settings = load_settings(["model=multiview", "control=self_paced", *real_overrides("physionet")])
+    method, subject, *_ = prepare_subject(settings, open_source(settings.data, settings.simulator), Cohorts(), name)
+    method.calibrate(subject.calibration)
+    metadata = decoder_metadata(method.pipeline, None)
+    rows: list[list[object]] = []
+    for run, eyes in ((1, "open"), (2, "closed")):
+        recording = read_recording(data_folder() / "physionet-rest" / f"{name}R0{run}.edf", ReadOptions())
+        hops = list(replay(method.pipeline.live(), metadata, recording, np.empty(0, WINDOW), Policy(HOP)))
+        n_false = sum(hop.command != NONE for hop in hops)
+        withheld = np.mean([hop.step.fault is not None for hop in hops])
+        rows.append([name, eyes, f"{n_false / (len(hops) * HOP / 60):.1f}", f"{100 * withheld:.1f}"])
+    return rows
 
 
 def at_rate(curve: pd.DataFrame, rate: float) -> pd.Series:
@@ -150,6 +180,9 @@ def main(variants: list[str]) -> None:
             for name, row in shown.items()
         ]
     print_table(["set (people)", "at a budget of 2", "false a minute", "right, %", "wrong, %", "right - wrong"], table)
+    resting = sorted({path.name[:4] for path in (data_folder() / "physionet-rest").glob("*.edf")})
+    header = ["real rest", "eyes", "false a minute", "withheld, %"]
+    print_table(header, [row for name in resting for row in real_rest(name)])
 
 
 if __name__ == "__main__":
