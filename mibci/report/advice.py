@@ -1,26 +1,16 @@
 """Advice on what to do next: each subject's verdict, with a command to try."""
 
-import os
-import re
-import shlex
-
 from mibci.core.settings.control import BUDGETS, Control
+from mibci.core.shell import quoted
 from mibci.core.storage import natural_key
 from mibci.evaluation.results import SubjectResult, Verdict
 from mibci.runs.folder import Run
 
 
-def _quoted(word: str) -> str:
-    """Quote a word for the shell that the user will paste it into."""
-    if os.name == "nt":
-        return f'"{word}"' if re.search(r"[\s,\[\]&()]", word) else word
-    return shlex.quote(word)
-
-
 def _repeat_command(command: str, run: Run, subject: str, *overrides: str) -> str:
     """Return the line that runs `mibci train` or `mibci analyze` with this run's settings, on one subject."""
     words = [str(run.folder), f"data.subjects={subject}", *overrides]
-    return f"mibci {command} --repeat {' '.join(map(_quoted, words))}"
+    return f"mibci {command} --repeat {' '.join(map(quoted, words))}"
 
 
 def _next_step(run: Run, subject: str, verdict: Verdict) -> str:
@@ -31,7 +21,7 @@ def _next_step(run: Run, subject: str, verdict: Verdict) -> str:
     budget = run.config.get("control", {}).get("false_per_minute", Control.false_per_minute)
     match verdict["word"]:
         case "ok":
-            return f"Use it live: mibci run {_quoted(str(run.folder / subject / 'decoder.pt'))}"
+            return f"Use it live: mibci run {quoted(str(run.folder / subject / 'decoder.pt'))}"
         case "weak_calibration":
             if is_multiview:
                 return f"Check the window and the rhythms, or record more: {analyze}"
