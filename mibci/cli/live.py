@@ -48,6 +48,8 @@ def run(arguments: Namespace) -> None:
     with closing(Printer(lambda: sys.stderr)) as tell:
         if metadata.get("saved_state") and not arguments.resume:
             tell(f"Note: {arguments.decoder} holds an adapted state, which only --resume uses. This is a new session.")
+        if "control" in metadata:
+            tell(_budget_sentence(metadata, arguments))
         try:
             with ExitStack() as stack, suppress(KeyboardInterrupt), terminate_as_interrupt():
                 outlets = _open_outlets(arguments, source, metadata)
@@ -112,6 +114,16 @@ def _set_budget(arguments: Namespace, decoder: Any, metadata: DecoderMetadata) -
         value = yaml.safe_load(word.removeprefix(_BUDGET_PREFIX))
         control = parse(Control, {"false_per_minute": value}, "control.")
         decoder.set_budget(float(control.false_per_minute))
+        metadata["control"]["false_per_minute"] = control.false_per_minute
+
+
+def _budget_sentence(metadata: DecoderMetadata, arguments: Namespace) -> str:
+    """State a self-paced decoder's budget."""
+    sentence = f"The budget is {metadata['control']['false_per_minute']:g} false commands in a minute of rest."
+    is_named = any(word.startswith(_BUDGET_PREFIX) for word in arguments.overrides)
+    if "faults" not in metadata and metadata.get("saved_state") and not is_named:
+        sentence += f" An early release saved this decoder, perhaps with another; {_BUDGET_PREFIX}N makes sure."
+    return sentence
 
 
 def _reworded_with_flags(error: MibciError, arguments: Namespace) -> MibciError:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from mibci.decoding.guard import FILLING, Expected, Guard, describe_fault
+from mibci.decoding.guard import FILLING, Expected, Fault, Guard, describe_fault
 from mibci.decoding.records import DecoderMetadata
 from mibci.decoding.rules import NONE, Reading
 
@@ -27,13 +27,13 @@ class GuardAlone:
     """Reads a signal that nothing decodes. Its readings have only `withheld`."""
 
     def __init__(self, expected: Expected) -> None:
-        self._guard = Guard(expected)
+        self.guard = Guard(expected)
         self._channels = expected.channels
 
     def read(self, samples: np.ndarray) -> Reading:
         """Take the next samples (channels, n) in volts, and return the guard's verdict."""
-        self._guard.take(torch.from_numpy(samples))
-        return Reading(np.empty(0), withheld=ask_guard(self._guard, self._channels))
+        self.guard.take(torch.from_numpy(samples))
+        return Reading(np.empty(0), withheld=ask_guard(self.guard, self._channels))
 
 
 class GuardedDecoder:
@@ -43,6 +43,13 @@ class GuardedDecoder:
         self._decoder = decoder
         self._metadata = metadata
         self._outer_guard = None if "faults" in metadata else GuardAlone(Expected.of(metadata))
+
+    def blamed_channels(self) -> list[str]:
+        """Return the names of the channels that the guard blames just now. A fault of the whole cap has none."""
+        guard = self._decoder if self._outer_guard is None else self._outer_guard.guard
+        if guard.fault() not in (Fault.FLAT, Fault.NOISE):
+            return []
+        return [self._metadata["channels"][index] for index in guard.faulty_channels()]
 
     def read(self, samples: np.ndarray) -> Reading:
         """Take the next samples (channels, n) in volts, and return the decoder's output with the guard's verdict."""

@@ -99,7 +99,7 @@ class DecoderMetadata(TypedDict):
     cleaning: NotRequired[list[list[float]]]  # (channels, channels); only where `reject` needs it
     control: NotRequired[ControlMetadata]
     faults: NotRequired[list[str]]  # what each code of the decoder's guard means; early releases have no guard
-    simulated: NotRequired[bool]  # set by a session
+    simulated: NotRequired[bool]  # set by a session whose participant is simulated or recorded
     saved_state: NotRequired[bool]  # set where the decoder was saved with what it had adapted
     versions: dict[str, str]
 
