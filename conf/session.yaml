@@ -36,3 +36,4 @@ task:
     simulated: Simulated signal
     fullscreen: Click for full screen
     offline: Waiting for the session.
+    ended: The session has ended. Please wait for the operator.

@@ -90,12 +90,13 @@ def visit(browser):
     context.set_default_timeout(200_000)
     context.on("console", lambda message: problems.append(message.text))
     context.on("weberror", lambda error: problems.append(error.error))
-    context.on("request", lambda r: r.url.startswith(("http://127.0.0.1:", "data:")) or problems.append(r.url))
+    context.on("request", lambda r: r.url.startswith(("http://127.0.0.1:", "data:", "blob:")) or problems.append(r.url))
 
     def open_page(address):
         (page := context.new_page()).goto(address)
         return page
 
+    open_page.problems = problems
     yield open_page
     context.close()
     assert not problems

@@ -23,7 +23,7 @@ task:
   threshold: 0
   texts:
     instruction: "Follow the arrow until the bars stop. Left or right: imagine moving that hand. Up: your feet."
-    instruction_robot: Bring the robot to the ball. Your left and right hand turn it, and your feet move it forward.
+    instruction_robot: Bring the robot to the ball. Imagine moving a hand to turn it that way, and your feet to go forward.
 data:
   window: [0.5, "${sum:${task.arrow},${task.race}}"]
   steps: {every: 0.5}

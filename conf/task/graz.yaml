@@ -14,7 +14,9 @@ task:
   window: 1
   threshold: 0
   texts:
-    instruction: When the arrow has gone, imagine moving the hand that it pointed to, for as long as the cross stays.
+    instruction: >-
+      When the arrow has gone, imagine moving the hand that it pointed to, for as long as the cross stays.
+      If a bar appears, it grows towards the hand that the computer detects. Try to send it to the arrow's side.
 data:
   window: ["${sum:${task.arrow},0.25}", "${sum:${task.arrow},${task.imagery}}"]
   steps: {every: 0.25}

@@ -27,6 +27,7 @@ task:
     instruction_cued: At an arrow, imagine closing and opening that fist once. At the circle, do nothing.
     instruction: Switch the device that is named. When the frame lights up, your left fist moves on and your right selects.
     instruction_free: The menu is yours. When the frame lights up, your left fist moves on and your right selects.
+    unreached: The device could not be reached.
     request: Please switch
     cycle: Next
     select: Select

@@ -32,8 +32,6 @@ def session(arguments: Namespace) -> None:
     if arguments.cfg:
         _print_config(config)
         return
-    if config.settings.resume and config.settings.output_dir is None:
-        raise MibciError("resume=true needs output_dir, the folder of the session to go on with.")
     check_training(config)
     report = _run(config, design)
     if report is not None and config.session.display == "browser" and config.session.open:
@@ -51,7 +49,6 @@ def _run(config: SessionConfig, design: Design) -> Path | None:
     """Prepare and run the session. Return the path of its report, if one was written."""
     import torch
 
-    from mibci.runs.folder import new_folder
     from mibci.session.display import Display
     from mibci.session.launch import conduct, prepare
     from mibci.session.web.pages import Pages
@@ -63,7 +60,7 @@ def _run(config: SessionConfig, design: Design) -> Path | None:
     with ExitStack() as stack:
         print_line = stack.enter_context(closing(Printer(lambda: sys.stdout)))
         pages = stack.enter_context(closing(Pages(keys.port))) if keys.display == "browser" else None
-        root = Path(settings.output_dir).expanduser() if settings.output_dir else new_folder(design.keys.name)
+        root = _study_folder(config, design)
         print_line(_FIRST_LINES.get(config.source.name, "Connecting to the amplifier."))
         prepared = prepare(config, design, root, pages or Display(), stack, print_line)
         with _stop_on_signals(prepared.stop):
@@ -73,6 +70,23 @@ def _run(config: SessionConfig, design: Design) -> Path | None:
                 if keys.open:
                     _open_in_browser(pages.address("participant"), pages.address("operator"))
             return conduct(prepared, settings.report, print_line)
+
+
+def _study_folder(config: SessionConfig, design: Design) -> Path:
+    """Return `output_dir`. Without it, that is a new folder, or with `resume` the newest with such a session."""
+    from mibci.data.sources.session import DERIVATIVES
+    from mibci.runs.folder import new_folder
+    from mibci.session.launch import participant_label
+
+    if config.settings.output_dir:
+        return Path(config.settings.output_dir).expanduser()
+    if not config.settings.resume:
+        return new_folder(design.keys.name)
+    person = DERIVATIVES / f"sub-{participant_label(config)}"
+    studies = [folder for folder in Path("checkpoints").glob(f"*_{design.keys.name}*") if (folder / person).is_dir()]
+    if not studies:
+        raise MibciError("checkpoints/ has no such session to resume. Name its folder with output_dir.")
+    return max(studies)  # their names start with the time
 
 
 def _open_in_browser(*addresses: str) -> None:

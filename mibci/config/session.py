@@ -56,6 +56,7 @@ class SessionConfig:
     settings: those of the training, as for `mibci train`.
     task: the `task.` keys as plain values. Each task declares its own, so its module parses them.
     starter: the settings of the decoder that gives feedback from the first trial on, if `task.starter` asks for one.
+    named: the keys and groups that the command itself gave.
     """
 
     settings: Settings
@@ -64,6 +65,11 @@ class SessionConfig:
     output: OutputKeys
     task: Section
     starter: Settings | None = None
+    named: frozenset[str] = frozenset()
+
+    def names(self, section: str) -> bool:
+        """Return whether the command gave this key or group, or any key under it."""
+        return any(re.match(rf"{re.escape(section)}($|[./])", name) for name in self.named)
 
     def for_task(self, classes: Sequence[str], keys: TaskKeys) -> "SessionConfig":
         """Return a copy that trains on the task's classes, and holds the task's keys as the task has parsed them."""
@@ -88,11 +94,10 @@ def load_session(overrides: Sequence[str], config_dir: Path | None = None) -> Se
         recordings = _recorded_data(overrides, config_dir)
         overrides = [word for word in overrides if not _DATA_OVERRIDE.match(word)]
     _refuse_training_only(overrides)
-    composed = compose_config([_for_hydra(word) for word in overrides], config_dir, "session")
-    try:
-        values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-    except OmegaConfBaseException as error:
-        raise explain(error) from error
+    named = frozenset(word.partition("=")[0].lstrip("+~") for word in overrides)
+    values = _compose(overrides, config_dir)
+    if values["task"].get("model") and "model" not in named:
+        values = _compose([f"model={values['task']['model']}", *overrides], config_dir)
     session = values.pop("session")
     source = values.pop("source")
     output = values.pop("output")
@@ -111,7 +116,17 @@ def load_session(overrides: Sequence[str], config_dir: Path | None = None) -> Se
         output=parse(OutputKeys, output, "output."),
         task=task,
         starter=starter,
+        named=named,
     )
+
+
+def _compose(overrides: Sequence[str], config_dir: Path | None) -> Any:
+    """Return conf/session.yaml with the overrides, as plain values."""
+    composed = compose_config([_for_hydra(word) for word in overrides], config_dir, "session")
+    try:
+        return OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise explain(error) from error
 
 
 def load_run_keys(overrides: Sequence[str], sfreq: float) -> tuple[SourceKeys, OutputKeys]:

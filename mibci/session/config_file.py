@@ -16,9 +16,9 @@ _STORED_SOURCE_KEYS = ("name", "board", "ch_names", "unit", "skill", "channels",
 # By the start of their names: the keys that a resumed session may always change, and those that it never may.
 _FREE_KEYS = (
     *("source.", "output.", "session.display", "session.port", "session.open"),
-    *("session.participant", "session.markers", "session.patch"),
+    *("session.participant", "session.markers", "session.patch", "task.texts.", "simulated"),
 )
-_FIXED_KEYS = ("task.", "session.", "seed", "simulated")
+_FIXED_KEYS = ("task.", "session.", "seed")
 _NEWER_MODEL_KEYS = ("model.head.fade",)  # which the sessions of earlier releases lack
 _MOST_KEYS_NAMED = 5  # in a message
 
@@ -33,7 +33,7 @@ def stored_config(config: SessionConfig) -> dict[str, Any]:
     source = config.source
     decoder = config.session.decoder and Path(config.session.decoder).name
     return {
-        "simulated": source.name in ("virtual", "recorded") or getattr(source, "board", "") == "synthetic",
+        "simulated": source.name == "virtual" or getattr(source, "board", "") == "synthetic",
         "task": dict(config.task),
         "source": {key: value for key, value in plain(source).items() if key in _STORED_SOURCE_KEYS},
         "session": {**plain(config.session), "decoder": decoder},
@@ -42,13 +42,18 @@ def stored_config(config: SessionConfig) -> dict[str, Any]:
     }
 
 
+def config_files(folder: Path) -> list[Path]:
+    """Return a session's config.yaml and any later corrections of it, the newest last."""
+    return sorted(folder.glob("config*.yaml"), key=lambda path: natural_key(path.stem))
+
+
 def save_config(config: SessionConfig, folder: Path, trained: bool) -> None:
     """Write config.yaml into a new session's folder, or check that a resumed session has the settings it had.
 
     trained: whether the session has a decoder other than its starter. Until then, the training's settings may be
         corrected, and are then written to a further file, such as config-2.yaml.
     """
-    earlier_files = sorted(folder.glob("config*.yaml"), key=lambda path: natural_key(path.stem))
+    earlier_files = config_files(folder)
     if earlier_files:
         changed = _changed_keys(config, earlier_files[-1])
         forbidden = [key for key in changed if trained or key.startswith(_FIXED_KEYS)]

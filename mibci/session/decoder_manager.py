@@ -1,8 +1,11 @@
 """Providing a session with its decoder: deciding when to train and on what, and taking each result into use."""
 
 import shutil
+from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 
+from mibci.core.channels import has_channel
 from mibci.core.errors import MibciError
 from mibci.core.notes import NoteKind
 from mibci.evaluation.metrics import chance_limit
@@ -14,12 +17,12 @@ from mibci.session.design import Design
 from mibci.session.fitting import TrainingRequest
 from mibci.session.folder import SessionFolder
 from mibci.session.plan import Basis, Progress, RunRecord, TrainingRecord
-from mibci.session.tasks.base import Phase
 from mibci.session.training import Trainer
 from mibci.session.verdict import advice, is_usable
 
 _FIRST_DECODER = "decoder-1.pt"
 _URGENT_NOTES = (NoteKind.NO_USEFUL_CONTROL, NoteKind.SIDES_SWAPPED)  # shown at once; the rest wait for the report
+_ENOUGH_SHARE = 1 / 3  # of all trials, which must remain if runs are left out for the sake of an electrode
 _SWAP_ALPHA = 0.025  # the significance level at which too many misses suggest exchanged sides
 
 
@@ -32,9 +35,11 @@ class DecoderManager:
         self._folder = folder
         self._monitor = rig.monitor
         self._journal = rig.journal
+        self._record = rig.journal.record
         self._trainer = trainer
         self.current: NamedDecoder | None = None
         self.failure: str | None = None  # why the last training failed, until the operator does something about it
+        self._left_out: list[str] = []  # the runs that the training under way does without
         if progress.decoder is not None:
             self._use(progress.decoder)
 
@@ -51,8 +56,8 @@ class DecoderManager:
         decoder = self._use(_FIRST_DECODER)
         decoder.start_session()
         self._progress.decoder = decoder.name
-        if decoder.metadata.get("simulated") and not self._progress.simulated:
-            self._journal.note("That decoder was trained on a simulated signal.", warning=True)
+        if decoder.metadata.get("simulated") and self._progress.is_live:
+            self._journal.note("That decoder was trained on a simulated or recorded participant.", warning=True)
 
     def _open(self, folder: Path, name: str) -> NamedDecoder:
         """Open a decoder's file, and refuse a decoder that does not suit the source or the task."""
@@ -76,40 +81,84 @@ class DecoderManager:
         latest = progress.trainings[-1] if progress.trainings else None
         if next_block is not None and (latest is None or latest["basis"] == "starter"):
             return True
-        trained_on = latest["runs"] if latest else []
-        return any(name not in trained_on for name in progress.cued_runs("calibration"))
+        considered = latest["runs"] + latest.get("left_out", []) if latest else []
+        return any(run["name"] not in considered for run in self._record.cued_runs("calibration"))
 
-    def start_training(self, *phases: Phase) -> bool:
-        """Start training on the runs of these phases, without bad electrodes. Return False if there is no such run."""
+    @property
+    def needs_rest(self) -> bool:
+        """Return whether the first decoder is still to come from a block of rest, as a starter's or a cohort's does."""
+        return self.current is None and self._progress.start in ("starter", "cohort")
+
+    def start_training(self, with_online: bool = False, faulty: Collection[str] = ()) -> bool:
+        """Start training on the calibration runs, and say on what. Return False if there is nothing to train on.
+
+        with_online: and on the online runs. Once a decoder has had those, every later one has them too.
+        faulty: electrodes to leave out, beside those that are dead now.
+        """
         progress = self._progress
-        names, basis = self._training_runs(phases)
-        if not names:
+        runs, basis = self._training_runs(with_online)
+        if not runs:
             self.failure = "No calibration block has been recorded."
             return False
-        bad = {electrode for run in progress.runs if run["name"] in names for electrode in run["bad"]}
-        bad.update(self._monitor.dead_electrodes())
-        channels = None
-        if bad:
-            self._journal.note(f"Training leaves out {', '.join(sorted(bad))}.", warning=True)
-            channels = [name for name in self._monitor.names if name not in bad]
-        paths = [self._folder.eeg / name for name in names]
-        self._trainer.start(TrainingRequest(paths, channels, progress.simulated, basis), len(progress.trainings) + 1)
+        chosen, bad = self._without_bad_electrodes(runs, {*faulty, *self._monitor.dead_electrodes()})
+        self._left_out = [run["name"] for run in runs if run not in chosen]
+        channels = [name for name in self._monitor.names if name not in bad] if bad else None
+        paths = [self._folder.eeg / run["name"] for run in chosen]
+        request = TrainingRequest(paths, channels, progress.simulated, basis, progress.notice)
+        self._trainer.start(request, len(progress.trainings) + 1)
         self.failure = None
-        noun = "block" if len(names) == 1 else "blocks"
-        self._journal.note(f"Training on {len(names)} {noun}.")
+        phases = Counter(run["phase"] for run in chosen)
+        listed = " and ".join(f"{count} {phase}" for phase, count in phases.items())
+        self._journal.note(f"Training on {listed} {'run' if len(chosen) == 1 else 'runs'}.")
         return True
 
-    def _training_runs(self, phases: tuple[Phase, ...]) -> tuple[list[str], Basis]:
-        """Return the names of the runs to train on, and the decoder's basis.
+    def _training_runs(self, with_online: bool) -> tuple[list[RunRecord], Basis]:
+        """Return the runs to train on, and the decoder's basis.
 
         A first decoder from a starter or a cohort needs no trials, and takes the latest run of rest.
         """
         progress = self._progress
-        cued = progress.cued_runs(*phases)
-        if cued or self.current is not None or progress.start == "trials":
+        trained_on = {name for training in progress.trainings for name in training["runs"]}
+        if any(run["name"] in trained_on for run in self._record.cued_runs("online")):
+            with_online = True
+        cued = self._record.cued_runs("calibration", "online") if with_online else self._record.cued_runs("calibration")
+        if cued or not self.needs_rest:
             return cued, "trials"
-        rest_runs = [run["name"] for run in progress.runs if not run["trials"]]
-        return rest_runs[-1:], progress.start
+        return [run for run in progress.runs if not run["trials"]][-1:], progress.start
+
+    def _without_bad_electrodes(self, runs: list[RunRecord], dead: set[str]) -> tuple[list[RunRecord], set[str]]:
+        """Choose the runs to train on and the electrodes to leave out, and tell the operator.
+
+        An electrode that works again comes back, and the runs in which it did not work go, if enough trials remain.
+        """
+        if dead:
+            self._journal.note(f"Training leaves out {', '.join(sorted(dead))}.", warning=True)
+        left_out = set(dead)
+        n_trials = self._record.outcomes(runs).completed
+        for electrode in sorted({name for run in runs for name in run["bad"]} - dead):
+            good = [run for run in runs if electrode not in run["bad"]]
+            numbers = ", ".join(str(run["number"]) for run in runs if run not in good)
+            if not numbers:
+                continue
+            if good and self._record.outcomes(good).completed >= _ENOUGH_SHARE * n_trials:
+                runs = good
+                text = f"Training takes {electrode}, which works again, and so leaves out run {numbers}."
+            else:
+                left_out.add(electrode)
+                text = (
+                    f"Training leaves out {electrode}, which did not work in run {numbers}. More blocks bring it back."
+                )
+            self._journal.note(text, warning=True)
+        return runs, left_out
+
+    def note_unused_electrodes(self) -> None:
+        """Warn of electrodes that work, but that the current decoder was trained without."""
+        if self.current is None:
+            return
+        dead = self._monitor.dead_electrodes()
+        known = self.current.metadata["channels"]
+        if unused := [name for name in self._monitor.names if name not in dead and not has_channel(name, known)]:
+            self._journal.note(f"The decoder does not use {', '.join(unused)}. Retrain would.", warning=True)
 
     def collect_training(self) -> bool:
         """If a training has ended, use its decoder or note its failure, and return True."""
@@ -120,6 +169,7 @@ class DecoderManager:
             self.failure = result
             self._journal.note(f"Training failed, and the recording is safe. {result}", warning=True)
             return True
+        result["left_out"] = self._left_out
         self._progress.trainings.append(result)
         self._use(result["decoder"])
         self._folder.save_manifest(self._progress.to_json())
@@ -139,7 +189,7 @@ class DecoderManager:
         trainings = self._progress.trainings
         if not trainings or trainings[-1]["basis"] != "cohort" or set(self._design.task.classes) != {"left", "right"}:
             return
-        outcomes = self._journal.outcomes[run["name"]]
-        decided = outcomes["hit"] + outcomes["miss"]
-        if decided and outcomes["miss"] / decided > chance_limit(decided, 0.5, alpha=_SWAP_ALPHA):
+        outcomes = self._record.outcomes([run])
+        decided = outcomes.hits + outcomes.misses
+        if decided and outcomes.misses / decided > chance_limit(decided, 0.5, alpha=_SWAP_ALPHA):
             self._journal.note(f"{SWAPPED} Check the cap, or press Retrain to have them exchanged.", warning=True)

@@ -47,9 +47,17 @@ class NamedDecoder:
         command = NONE if reading.command == NONE else self._order.index(reading.command)
         return reading._replace(probabilities=reading.probabilities[self._order], command=command)
 
-    def set_budget(self, false_per_minute: float) -> None:
-        """Set how many false commands a minute a self-paced decoder may give."""
+    def blamed_channels(self) -> list[str]:
+        """Return the electrodes that the guard blames just now."""
+        return self._guarded.blamed_channels()
+
+    def set_budget(self, false_per_minute: float, run: int) -> None:
+        """Set how many false commands a minute a self-paced decoder may give, from the run with this number on."""
         self._module.set_budget(float(false_per_minute))
+        control = self.metadata["control"]
+        if control["false_per_minute"] != false_per_minute:
+            control["false_per_minute"] = false_per_minute
+            self._save(self._module, f"before-run-{run}")
 
     def learn(self, label: str, run: int, sample: int) -> None:
         """Tell a decoder that learns from labels the class of its current window, and save what it has learnt.

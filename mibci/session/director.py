@@ -8,9 +8,10 @@ played to its end, and then counts as aborted. An aborted trial is given again a
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from mibci.data.sources.session_trials import Trial
 from mibci.decoding.rules import NONE, Reading
 from mibci.session.design import Design
-from mibci.session.tasks.base import Block, Script, Task, Trial
+from mibci.session.tasks.base import Block, Script, Task
 from mibci.sources.view import View
 
 WAIT = "wait"  # the marker at the start of a hold
@@ -37,12 +38,12 @@ class Director:
 
     def __init__(self, task: Task[Any]) -> None:
         self.task = task
-        self.upcoming = task.targets()  # of the trials that have not ended yet
+        drawn = task.targets()  # in any case, so that the later draws do not depend on whether any are owed
+        self.upcoming = list(task.block.owed) or drawn  # of the trials that have not ended yet
         self.done = False
         self.held = False
         self._rule = task.rule()
         self._opening_played = False
-        self._trial_invalid = False  # whether the trial under way has had an invalid hop
         self._repeats_left = task.most_repeats(task.keys, task.block.trials)
         self._script = self._play()
 
@@ -67,7 +68,7 @@ class Director:
         if not held:
             task.hops += 1
             self._pass_on(reading if valid else None)
-            self._trial_invalid = task.target is not None and (self._trial_invalid or not valid)
+            task.spoilt = task.target is not None and (task.spoilt or not valid)
             try:
                 next(self._script)
             except StopIteration:
@@ -99,13 +100,13 @@ class Director:
     def collect(self, valid: bool = False) -> Hop:
         """Take from the task all that it has done since the last call. Unless the signal is `valid`, drop the label."""
         task = self.task
-        label = task.label if valid and not self._trial_invalid else None
+        label = task.label if valid and not task.spoilt else None
         hop = Hop(task.markers, task.commands, task.finished, label)
         task.markers = []
         task.commands = []
         task.finished = []
         task.label = None
-        if self._trial_invalid and hop.trials:
+        if task.spoilt and hop.trials:
             hop = _as_aborted(hop)
         del self.upcoming[: len(hop.trials)]
         self._repeat_aborted(hop.trials)
@@ -136,10 +137,10 @@ class Director:
 
 
 def _as_aborted(hop: Hop) -> Hop:
-    """Return a hop that ended a trial, with the outcome changed to `aborted` and without its commands and label."""
+    """Return a hop that ended a trial, with the outcome changed to `aborted` and without its label."""
     trial = hop.trials[0]
     markers = [text for text in hop.markers if text != trial.outcome]
-    return Hop([*markers, "aborted"], [], [trial._replace(outcome="aborted")], None)
+    return Hop([*markers, "aborted"], hop.commands, [trial._replace(outcome="aborted")], None)
 
 
 def without_decisions(task: Task[Any]) -> Iterator[Hop]:

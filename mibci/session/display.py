@@ -64,6 +64,9 @@ class Display:
     def show_status(self, status: Status) -> None:
         """Update the operator's page."""
 
+    def show_report(self, html: str) -> None:
+        """Give the operator's page the finished report, to link to."""
+
     def trace(self, samples: np.ndarray) -> None:
         """Add samples (electrodes, n), in volts, to the operator's traces."""
 

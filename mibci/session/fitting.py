@@ -20,13 +20,14 @@ class TrainingRequest(NamedTuple):
 
     paths: the runs' .vhdr files. They hold cued trials if `basis` is `trials`, and otherwise only rest.
     channels: the electrodes to use, or None to leave that to `data.channels`.
-    simulated: whether the signal is not a live person's.
+    simulated, notice: as in session.json.
     """
 
     paths: list[Path]
     channels: list[str] | None
     simulated: bool
     basis: Basis
+    notice: str | None = None
 
 
 def import_training(config: SessionConfig) -> None:
@@ -54,7 +55,11 @@ def train_and_keep(config: SessionConfig, request: TrainingRequest, folder: Path
         result = read_result(subject_folder / "result.json")
         (subject_folder / "model.ckpt").replace(folder / f"model-{number}.ckpt")
         (subject_folder / "result.json").replace(folder / f"training-{number}.json")
-        save_decoder(decoder, {**metadata, "simulated": request.simulated}, folder / f"decoder-{number}.pt")
+        save_decoder(
+            decoder,
+            {**metadata, "simulated": request.simulated or bool(request.notice)},
+            folder / f"decoder-{number}.pt",
+        )
     finally:
         shutil.rmtree(work, ignore_errors=True)
     labelled = request.basis == "trials"  # scores and notes from rest alone mean nothing
@@ -77,7 +82,9 @@ def _train(config: SessionConfig, request: TrainingRequest, folder: Path) -> Pat
     from mibci.runs.run import run_job
 
     settings = _settings_for(config, request)
-    source = SessionSoFar(settings.data, request.paths, request.simulated, unlabelled=request.basis != "trials")
+    source = SessionSoFar(
+        settings.data, request.paths, request.simulated, request.notice, unlabelled=request.basis != "trials"
+    )
     run = run_job(settings, folder, source=source)
     if run.failures:
         raise MibciError(*run.failures.values())

@@ -5,6 +5,7 @@ signal is read throughout, in this one thread, and the operator's acts are obeye
 """
 
 import time
+from collections.abc import Collection
 
 import numpy as np
 
@@ -16,10 +17,10 @@ from mibci.session.display import Act
 from mibci.session.electrodes import describe_states
 from mibci.session.folder import SessionFolder
 from mibci.session.messages import SessionState
-from mibci.session.plan import Progress, RunRecord, block_fields
+from mibci.session.plan import Ending, Progress, RunRecord, block_fields
 from mibci.session.recorder import Recorder, TaskSidecar
-from mibci.session.status import Panel, Situation, describe_block, describe_outcomes
-from mibci.session.tasks.base import Block, Phase
+from mibci.session.status import Panel, Situation, describe_block, describe_runs
+from mibci.session.tasks.base import Block
 from mibci.session.training import Trainer
 
 _CHECK_SECONDS = 20  # of nothing but NaN, after which the signal check gives up
@@ -47,6 +48,7 @@ class Session:
         self.folder = folder
         self.rig = rig
         self.journal = rig.journal
+        self.record = rig.journal.record
         self.seed = seed
         self.mains = mains
         self.state: SessionState = "check"
@@ -56,6 +58,7 @@ class Session:
         self._stop_wanted = False
         self._start_wanted = False
         self._end_block_wanted = False
+        self._retrain_without: list[str] | None = None  # the faulty electrodes, if a training is to follow this run
         self._problems: dict[str, str | None] = {}  # what was last wrong with each part
 
     def run(self) -> None:
@@ -66,14 +69,23 @@ class Session:
                 self._run_block()
         finally:
             self.state = "over"
+            self.panel.refresh_now(self._situation())  # the report takes some seconds
 
     def stop(self) -> None:
         """Ask the session to end after the current chunk. A signal handler may call this."""
         self._stop_wanted = True
 
-    def refresh(self, closing: list[str] | None = None) -> None:
-        """Update the operator's page. `closing` holds the last messages, once the session is over."""
-        self.panel.refresh(Situation(self.state, self._allowed_acts(), self.running, self.decoders.failure), closing)
+    def refresh(self) -> None:
+        """Update the operator's page, unless that has just been done."""
+        self.panel.refresh(self._situation)
+
+    def show_closing(self, closing: list[str]) -> None:
+        """Put the last messages on the operator's page."""
+        self.panel.refresh_now(self._situation(), closing)
+
+    def _situation(self) -> Situation:
+        """Return what the session is doing just now."""
+        return Situation(self.state, self._allowed_acts(), self.running, self.decoders.failure)
 
     def save(self) -> None:
         """Write session.json."""
@@ -86,10 +98,7 @@ class Session:
         if chunk.shape[1]:
             rig.monitor.take(chunk)
             rig.display.trace(chunk[rig.monitor.picks])
-        for act in rig.display.acts():
-            if act.name in self._allowed_acts():
-                self.journal.act(act)
-                self._obey(act)
+        self._obey_operator()
         self._report_change("signal", "The signal is lost." if rig.amplifier.lost else None, "The signal is back.")
         self._report_change("output", rig.output.problem, "The output works again.")
         self._report_change("manifest", self.folder.retry_manifest(), "session.json is up to date again.")
@@ -97,6 +106,18 @@ class Session:
             self.journal.note(text, warning=True)
         self.journal.frames(rig.display.frames())
         return chunk
+
+    def _obey_operator(self) -> None:
+        """Carry out what the operator has done since the last call, as far as it is allowed just now."""
+        for act in self.rig.display.acts():
+            if act.name not in self._allowed_acts():
+                continue
+            lowest, highest = self.panel.threshold_limits
+            if act.name == "threshold" and not lowest <= (act.value or 0) <= highest:
+                self.journal.note(f"{act.value} is refused: it must be from {lowest:g} to {highest:g}.", warning=True)
+                return  # a start that came with it was meant for that value
+            self.journal.act(act)
+            self._obey(act)
 
     def _report_change(self, part: str, problem: str | None, all_clear: str) -> None:
         """Tell the operator of a part's problem when it appears, and give the `all_clear` when it has gone."""
@@ -124,6 +145,7 @@ class Session:
             self.journal.note(f"Signal check: {poor}.", warning=True)
         else:
             self.journal.note(f"Signal check: all {len(monitor.names)} electrodes look good.")
+        self.decoders.note_unused_electrodes()
 
     def _take_break(self) -> bool:
         """Wait for the next block's start, and train meanwhile if that is due. Return False if the session is over."""
@@ -132,7 +154,7 @@ class Session:
         self._start_wanted = False
         while not self._stop_wanted:
             if not decoders.is_training and decoders.failure is None and decoders.needs_training():
-                self._start_training("calibration")
+                self._start_training()
             if decoders.collect_training():
                 self.state = "break"
             if not decoders.is_training and self.progress.slot is None:
@@ -145,9 +167,9 @@ class Session:
             self.refresh()
         return False
 
-    def _start_training(self, *phases: Phase) -> None:
-        """Start training on the runs of these phases."""
-        if self.decoders.start_training(*phases):
+    def _start_training(self, with_online: bool = False, faulty: Collection[str] = ()) -> None:
+        """Start a training, as `DecoderManager.start_training` does."""
+        if self.decoders.start_training(with_online, faulty):
             self.state = "training"
 
     def _show_break(self) -> None:
@@ -165,19 +187,20 @@ class Session:
         """Return the names of the acts that the operator can do just now."""
         if self.running is not None:
             return _acts_in_block(self.running)
-        if self.state == "over":
-            return []
+        if self.state in ("over", "starting"):
+            return ["stop"] if self.state == "starting" else []
         acts = ["stop", "threshold"]
         slot = self.progress.slot
         failure = self.decoders.failure
         if self.decoders.is_training or not self.rig.monitor.full or slot is None:
             return acts
-        acts.append("skip")
+        if self.progress.plan[slot]["trials"] or not self.decoders.needs_rest:
+            acts.append("skip")
         if not self.decoders.needs_training() and not self.rig.amplifier.lost:
             acts.append("start")
         if self.progress.plan[slot]["phase"] == "online" or failure:
             acts.append("one_more")
-            if failure or self.progress.cued_runs("calibration", "online"):
+            if failure or self.record.cued_runs("calibration", "online"):
                 acts.append("retrain")
         return acts
 
@@ -185,7 +208,6 @@ class Session:
         """Carry out one of the operator's allowed acts."""
         progress = self.progress
         running = self.running
-        lowest, highest = self.panel.threshold_limits
         match act.name:
             case "start":
                 self._start_wanted = True
@@ -199,9 +221,13 @@ class Session:
                 running.abort_wanted = True
             case "go_on" if running:
                 running.go_on()
+            case "end_and_retrain" if running:
+                self._end_block_wanted = True
+                self._retrain_without = running.faulty_electrodes()
+                running.mark_bad(self._retrain_without)
             case "retrain":
-                self._start_training("calibration", "online")
-            case "threshold" if act.value is not None and lowest <= act.value <= highest:
+                self._start_training(with_online=True)
+            case "threshold" if act.value is not None:
                 progress.threshold = act.value
             case "skip" if progress.slot is not None:
                 progress.plan[progress.slot]["state"] = "skipped"
@@ -209,7 +235,7 @@ class Session:
             case "one_more":
                 progress.add_block(self.design.block_to_train_on(self.decoders.current is not None))
                 self.decoders.failure = None
-        if running is None:
+        if running is None and self.state != "starting":
             self._show_break()
         self.save()
 
@@ -220,37 +246,51 @@ class Session:
         amplifier = self.rig.amplifier
         slot = self.progress.slot
         assert slot is not None
-        block = self.progress.remaining_block(slot)
+        block = self.record.remaining_block(slot, self.design)
         number = self.folder.next_run_number()
-        self.folder.describe_dataset(self.progress.simulated)
+        self.folder.describe_dataset(self.progress)
         amplifier.start_block(number, block.phase == "online")
         chunk = self._first_chunk()
         if chunk is None:
             return
         running = self._open_run(block, slot, number)
+        ending: Ending = "error"
         try:
             self.save()
-            while not (running.director.done or self._stop_wanted or self._end_block_wanted):
-                running.take(chunk, time.perf_counter() - amplifier.lag)
-                self.refresh()
+            while not running.director.done and self._attend():
+                running.take(chunk, time.perf_counter() - amplifier.lag, self._attend_in_backlog)
                 if not running.director.done:
                     chunk = self._poll()
+            ending = "done" if running.director.done else "stop" if self._stop_wanted else "end_block"
         finally:
-            self._close_run(running)
+            self._close_run(running, ending)
         self._summarise(running, block)
         self.decoders.warn_of_swapped_sides(running.run)
+        if self._retrain_without is not None and not self._stop_wanted:
+            self._start_training(with_online=True, faulty=self._retrain_without)
+
+    def _attend(self) -> bool:
+        """Update the operator's page, and return whether the run is to go on."""
+        self.refresh()
+        return not (self._stop_wanted or self._end_block_wanted)
+
+    def _attend_in_backlog(self) -> bool:
+        """Obey the operator without reading the signal, and then do as `_attend` does."""
+        self._obey_operator()
+        return self._attend()
 
     def _first_chunk(self) -> np.ndarray | None:
         """Wait for a chunk that starts with a real sample, or return None if the session is stopped meanwhile.
 
         The run's files are made only afterwards, so that no crash leaves them empty, and no filter starts from NaN.
         """
-        while True:
-            chunk = self.rig.amplifier.pull()
+        self.state = "starting"
+        while not self._stop_wanted:
+            chunk = self._poll()
             if chunk.shape[1] and not np.isnan(chunk[:, 0]).all():
                 return chunk
-            if self._stop_wanted:
-                return None
+            self.refresh()
+        return None
 
     def _open_run(self, block: Block, slot: int, number: int) -> BlockRun:
         """Start a run of the block at index `slot` of the plan: its record, its task and its files."""
@@ -264,38 +304,61 @@ class Session:
             "threshold": self.progress.threshold,
             "bad": self.rig.monitor.dead_electrodes(),
             "played": 0,
+            "n_earlier": block.n_earlier,
+            "ended": "crash",
+            "ends_at_command": self.design.self_paced and self.design.task.ends_at_command,
         }
+        if recordings := self.rig.amplifier.recordings:
+            run["recordings"] = list(recordings)
         self.journal.note(f"Run {number}: {describe_block(block)}.")
         task = self.design.start(block, run["seed"], run["threshold"])
         decoder = self.decoders.current
         if self.design.self_paced and decoder is not None:
-            decoder.set_budget(run["threshold"])
+            decoder.set_budget(run["threshold"], number)
+            self.progress.decoder = decoder.name
         recorder = Recorder(stem, self.rig.amplifier, self._sidecar(block), run["bad"])
         self.running = BlockRun(self.rig, task, recorder, decoder if block.feedback == "real" else None, run)
+        run["targets"] = list(self.running.director.upcoming)
         self.progress.runs.append(run)
         self.state = "running"
         self.decoders.failure = None
         self._end_block_wanted = False
+        self._retrain_without = None
         return self.running
 
-    def _close_run(self, running: BlockRun) -> None:
+    def _close_run(self, running: BlockRun, ending: Ending) -> None:
         """End a run, and save the progress even if closing the run's files fails."""
         self.running = None
         self.state = "break"
         try:
             running.close()
         finally:
-            outcomes = self.journal.outcomes[running.run["name"]]
-            self.progress.end_run(running.run, outcomes, self.design, complete=running.director.done)
+            running.run["ended"] = ending
+            self.settle_block(running.run)
             decoder = self.decoders.current
             self.progress.decoder = decoder.name if decoder else None  # an adapted decoder has a new file
             self._show_break()
             self.save()
 
+    def settle_block(self, run: RunRecord) -> None:
+        """Close the block of a run that is over, unless it still owes trials and somebody is there to give them."""
+        entry = self.progress.plan[run["slot"]]
+        run["played"] = self.record.outcomes([run]).completed
+        is_played_out = run.get("ended") == "done"
+        if entry["state"] != "open":
+            return
+        if self.record.remaining_block(run["slot"], self.design).trials == 0:
+            if is_played_out or entry["trials"]:
+                entry["state"] = "done"
+        elif is_played_out and not self.rig.display.attended:
+            entry["state"] = "short"
+
     def _summarise(self, running: BlockRun, block: Block) -> None:
-        """Tell the operator a finished run's hits, aborted trials and lost samples, where it has any."""
+        """Tell the operator what became of a finished run's trials, commands and samples."""
         recorder = running.recorder
-        parts = [describe_outcomes(self.journal.outcomes[running.run["name"]], block)]
+        parts = [describe_runs(self.record, [running.run], block)]
+        if owed := self.record.remaining_block(running.run["slot"], self.design).trials:
+            parts.append(f"{owed} still owed")
         if recorder.n_lost:
             parts.append(f"{100 * recorder.n_lost / recorder.count:.2g} % of the samples lost")
         if summary := ", ".join(filter(None, parts)):
@@ -304,8 +367,10 @@ class Session:
     def _sidecar(self, block: Block) -> TaskSidecar:
         """Return what a run's BIDS sidecar says of the task."""
         description = f"Motor imagery: {block.phase}, feedback {block.feedback}."
-        if self.progress.simulated:
+        if not self.progress.is_live:
             description += f" {self.rig.amplifier.notice}"
+        if recordings := self.rig.amplifier.recordings:
+            description += f" Played from: {', '.join(recordings)}."
         return TaskSidecar(
             TaskName=self.progress.task,
             TaskDescription=description,
@@ -321,4 +386,6 @@ def _acts_in_block(running: BlockRun) -> list[str]:
         acts.append("abort")
     if running.held_by_fault:
         acts.append("go_on")
+    if running.fault is not None and running.blames_electrodes:
+        acts.append("end_and_retrain")
     return acts

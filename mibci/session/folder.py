@@ -15,6 +15,7 @@ from mibci.core.errors import MibciError
 from mibci.core.storage import atomic, replace_file, write_and_sync, write_text
 from mibci.data.sources.session import DERIVATIVES, MANIFEST, NEXT_MANIFEST, has_manifest
 from mibci.session.appending import GrowingTable
+from mibci.session.plan import Progress
 
 _DESCRIPTION = "dataset_description.json"
 _RETRY_SECONDS = 0.5  # between two attempts to replace session.json
@@ -24,7 +25,7 @@ _SPARE_BYTES = 50e6  # for the decoders, the tables and the report
 _README = """\
 Motor-imagery sessions, recorded with mibci. Each run is one block, unfiltered, with every channel of its source.
 Dropped samples are NaN, and are marked BAD_dropped. derivatives/mibci has each session's plan, trials, decisions,
-decoders and report. Sessions of the virtual participant are simulated, and their files say so.
+decoders and report. Where the participant was not a live person, each run's sidecar says so.
 """
 _EVENTS_SIDECAR = {
     "trial_type": {"Description": "A cue, step, command or outcome, or BAD_ with the reason. See mibci's manual."},
@@ -128,10 +129,12 @@ class SessionFolder:
                 "free. Make room, or choose another output_dir."
             )
 
-    def describe_dataset(self, simulated: bool) -> None:
+    def describe_dataset(self, progress: Progress) -> None:
         """Write any missing file that BIDS wants at the top of a data set, and list the participant."""
         origin = {"BIDSVersion": "1.10.0", "GeneratedBy": [{"Name": "mibci", "Version": mibci.__version__}]}
-        name = f"Motor imagery{', simulated' if simulated else ''}"
+        name = "Motor imagery"
+        if not progress.is_live:
+            name += ", simulated" if progress.simulated else ", played again from recordings"
         files: dict[str | Path, str] = {
             _DESCRIPTION: json.dumps({"Name": name, "DatasetType": "raw", **origin}, indent=1),
             DERIVATIVES / _DESCRIPTION: json.dumps({"Name": name, "DatasetType": "derivative", **origin}, indent=1),

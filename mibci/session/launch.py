@@ -6,12 +6,14 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from mibci.config.session import SessionConfig
-from mibci.core.channels import canonical
+from mibci.core.channels import canonical, has_channel
 from mibci.core.errors import MibciError
 from mibci.core.settings.declare import Names, as_tuple
 from mibci.core.settings.session import RecordedSource
+from mibci.core.shell import quoted
 from mibci.data.sources.session import read_manifest
 from mibci.decoding.exported import open_decoder
+from mibci.decoding.records import DecoderMetadata
 from mibci.io.selection import CHANNEL_TYPES
 from mibci.live.outputs import open_output
 from mibci.session.block import Rig
@@ -22,8 +24,10 @@ from mibci.session.display import Display
 from mibci.session.electrodes import ElectrodeMonitor, decoded_channels
 from mibci.session.flow import Session
 from mibci.session.folder import SessionFolder
+from mibci.session.inherit import describe_retraining, inherit_settings
 from mibci.session.journal import Journal
 from mibci.session.plan import Basis, Progress, plan_entry, trial_keys
+from mibci.session.record import Record
 from mibci.session.report import REPORT, report_session
 from mibci.session.study import report_study, sessions_of
 from mibci.session.tasks.base import REST_BLOCK, Block
@@ -50,12 +54,13 @@ def prepare(
     stack: closes what is opened here.
     print_line: prints a message on the console.
     """
-    settings = config.settings
     start, blocks = _choose_blocks(config, design)
-
-    label = config.session.participant or _DEFAULT_LABELS.get(config.source.name, "01")
-    folder = stack.enter_context(closing(SessionFolder(root, label, settings.resume)))
-    earlier = Progress.of(read_manifest(folder.derived)) if settings.resume else None
+    folder = stack.enter_context(closing(SessionFolder(root, participant_label(config), config.settings.resume)))
+    earlier = Progress.of(read_manifest(folder.derived)) if config.settings.resume else None
+    given = _given_decoder(config.session.decoder, folder)
+    metadata = None if given is None else open_decoder(given)[1]
+    config = inherit_settings(config, folder.derived, given, metadata)
+    settings = config.settings
     trained = earlier is not None and any(training["basis"] != "starter" for training in earlier.trainings)
     save_config(config, folder.derived, trained)
 
@@ -67,28 +72,55 @@ def prepare(
 
         display.on_drawn = TaskMarkers().publish
 
-    given = _given_decoder(config.session.decoder, folder)
-    wanted = settings.data.channels if given is None else tuple(open_decoder(given)[1]["channels"])
+    wanted = settings.data.channels if metadata is None else tuple(metadata["channels"])
     amplifier = _connect(config, design, folder.number, wanted, stack)
-    monitor = ElectrodeMonitor(amplifier.channels, decoded_channels(amplifier.channels, wanted), amplifier.sfreq)
+    monitor = ElectrodeMonitor(
+        amplifier.channels, _electrodes(amplifier, settings.data.channels, wanted), amplifier.sfreq
+    )
     if given is None:
         check_source(config, amplifier.sfreq, monitor.names)
+    if earlier is not None:
+        _check_same_source(earlier, amplifier, folder)
 
-    journal = Journal(folder, design.task.classes, design.keys.control == "self_paced", print_line)
-    if earlier is None:
-        progress = _new_progress(config, design, amplifier, start, blocks)
-    else:
-        progress = earlier
-        _resume(progress, design, amplifier, folder, journal)
-
+    progress = earlier or _new_progress(config, design, amplifier, start, blocks, metadata)
+    record = Record(progress, folder.derived)
+    journal = Journal(folder, record, design.task.classes, design.keys.control == "self_paced", print_line)
     rig = Rig(amplifier, monitor, display, output, journal, settings.preprocess.max_missing)
     session = Session(design, progress, folder, rig, trainer, settings.seed, config.session.mains)
-    if earlier is None and given is not None:
+    if earlier is not None:
+        _resume(session)
+    elif given is not None and metadata is not None:
         session.decoders.start_from(given)
+        journal.note(*describe_retraining(settings, metadata))
     folder.check_space(session.panel.seconds_left() * progress.sfreq * len(progress.channels) * _BYTES_PER_VALUE)
     session.save()
-    session.panel.set_up(f"{folder.subject}, session {folder.number}", config.session.patch)
+    if_killed = f"If the session is interrupted, {_how_to_resume(folder)}"
+    print_line(f"Recording into {folder.eeg}. {if_killed}")
+    session.panel.set_up(f"{folder.subject}, session {folder.number}", config.session.patch, if_killed)
     return session
+
+
+def participant_label(config: SessionConfig) -> str:
+    """Return the participant's BIDS label, without `sub-`."""
+    return config.session.participant or _DEFAULT_LABELS.get(config.source.name, "01")
+
+
+def _how_to_resume(folder: SessionFolder) -> str:
+    """Return the end of a sentence on how to go on with this session."""
+    return f"repeat the command with {quoted(f'output_dir={folder.root}')} resume=true."
+
+
+def _electrodes(amplifier: Amplifier, configured: Names, needed: Names) -> list[str]:
+    """Return the electrodes to watch and to train on: those of `data.channels`, if they include the `needed` ones.
+
+    So an electrode that a given decoder was trained without is watched too, and Retrain can take it in.
+    """
+    names = decoded_channels(amplifier.channels, needed)
+    with suppress(MibciError):
+        more = decoded_channels(amplifier.channels, configured)
+        if all(has_channel(name, more) for name in names):
+            return more
+    return names
 
 
 def _choose_blocks(config: SessionConfig, design: Design) -> tuple[Basis, list[Block]]:
@@ -154,30 +186,45 @@ def _check_classes(design: Design, recorded: Sequence[str]) -> None:
 
 
 def _new_progress(
-    config: SessionConfig, design: Design, amplifier: Amplifier, start: Basis, blocks: list[Block]
+    config: SessionConfig,
+    design: Design,
+    amplifier: Amplifier,
+    start: Basis,
+    blocks: list[Block],
+    given: DecoderMetadata | None,
 ) -> Progress:
-    """Return the progress of a session that has run none of its blocks."""
+    """Return the progress of a session that has run none of its blocks. given: the decoder that it starts from."""
+    budget = config.settings.control.false_per_minute
+    if given is not None and "control" in given and "control.false_per_minute" not in config.named:
+        budget = given["control"]["false_per_minute"]
     return Progress(
         task=design.keys.name,
-        simulated=amplifier.simulated,
+        simulated=amplifier.simulated and not amplifier.label,
         sfreq=amplifier.sfreq,
         channels=[channel.name for channel in amplifier.channels],
         trials=trial_keys(config.settings.data),
-        threshold=config.settings.control.false_per_minute if design.self_paced else design.keys.threshold,
+        threshold=budget if design.self_paced else design.keys.threshold,
         start=start,
         plan=[plan_entry(block) for block in blocks],
         notice=amplifier.notice if amplifier.label else None,
     )
 
 
-def _resume(progress: Progress, design: Design, amplifier: Amplifier, folder: SessionFolder, journal: Journal) -> None:
-    """Check that the source is like the earlier one, and count each run's trials, which a crash may have prevented."""
+def _check_same_source(progress: Progress, amplifier: Amplifier, folder: SessionFolder) -> None:
+    """Refuse to resume a session with a source that is not like the earlier one."""
     names = [channel.name for channel in amplifier.channels]
-    if progress.simulated != amplifier.simulated or progress.sfreq != amplifier.sfreq or progress.channels != names:
+    if progress.is_live == amplifier.simulated or progress.sfreq != amplifier.sfreq or progress.channels != names:
         raise MibciError(f"{folder.derived} was recorded from a source with other channels or another rate.")
+
+
+def _resume(session: Session) -> None:
+    """Do for each run what a crash may have prevented, and restore a block of rest that early releases let one skip."""
+    progress = session.progress
     for run in progress.runs:
-        progress.end_run(run, journal.outcomes[run["name"]], design, complete=False)
-    journal.note(f"Resuming session {folder.number} of {folder.subject}.")
+        session.settle_block(run)
+    if session.decoders.needs_rest and progress.plan[0]["state"] == "skipped":
+        progress.plan[0]["state"] = "open"
+    session.journal.note(f"Resuming session {session.folder.number} of {session.folder.subject}.")
 
 
 def conduct(session: Session, page: bool, print_line: Callable[[str], None]) -> Path | None:
@@ -197,7 +244,9 @@ def conduct(session: Session, page: bool, print_line: Callable[[str], None]) -> 
         lines += _describe_files(session, report)
     elif not failure:
         lines = ["The session was stopped before its first block. Nothing was recorded."]
-    session.refresh([failure, *lines] if failure else lines)
+    if report is not None:
+        session.rig.display.show_report(report.read_text(encoding="utf-8"))
+    session.show_closing([failure, *lines] if failure else lines)
     for line in lines:
         print_line(line)
     if failure:
@@ -243,5 +292,5 @@ def _describe_files(session: Session, report: Path | None) -> list[str]:
     if progress.decoder:
         lines.append(f"The decoder, for `mibci run`, is {folder.derived / progress.decoder}.")
     if progress.slot is not None:
-        lines.append(f"To go on at the next block, repeat the command with output_dir={folder.root} resume=true.")
+        lines.append(f"To go on at the next block, {_how_to_resume(folder)}")
     return lines

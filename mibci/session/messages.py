@@ -4,8 +4,8 @@ from typing import Literal, TypedDict
 
 from mibci.session.tasks.base import Scenery
 
-SessionState = Literal["check", "break", "training", "running", "over"]
-"""What the session is doing. `check` lasts from the start until the first block or training."""
+SessionState = Literal["check", "break", "training", "starting", "running", "over"]
+"""What the session does. `check` lasts until the first block or training, and `starting` until a run's signal."""
 
 
 class ParticipantSetup(TypedDict):
@@ -31,13 +31,14 @@ class OperatorSetup(TypedDict):
     threshold: str  # a sentence on what the threshold means
     limits: tuple[float, float]  # the lowest and the highest threshold
     budget: bool  # whether the threshold is a number of false commands a minute
+    resume: str  # a sentence on how to go on if the session is killed
 
 
 class PlanRow(TypedDict):
     """One block in the operator's list."""
 
     label: str
-    state: str  # `current`, `open`, `done` or `skipped`
+    state: str  # `current`, `open`, `done`, `short` or `skipped`
     result: str
 
 
@@ -56,10 +57,13 @@ class Status(TypedDict):
     plan: list[PlanRow]
     secondsLeft: int
     hold: str | None  # why the task waits
+    aborting: str | None  # the fault for which each trial is aborted, while the task goes on anyway
     failure: str | None  # why the last training failed
     verdict: Verdict | None
     probabilities: list[float] | None  # in the order of the task's classes
     hits: str
+    falseCommands: str | None  # in the latest block
+    missing: int  # the trials that blocks which are over never completed
     lagMs: int  # the newest sample's age
     lostPercent: float  # of the recent samples
     frameMs: int | None  # the median time from a sample's arrival to its frame

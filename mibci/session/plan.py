@@ -4,17 +4,15 @@ A block is one step of the plan. A run is one recording: a block that is cut sho
 """
 
 import json
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Literal, NotRequired, TypedDict
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, NotRequired, TypedDict, cast
 
 import mibci
 from mibci.core.settings.data import Data
 from mibci.core.settings.declare import plain
 from mibci.data.sources.session import SESSION_FORMAT
 from mibci.decoding.records import Steps
-from mibci.session.design import Design
 from mibci.session.tasks.base import Block, Feedback, Phase
 
 Basis = Literal["trials", "starter", "cohort", "given"]
@@ -33,19 +31,31 @@ class BlockFields(TypedDict):
 class PlanEntry(BlockFields):
     """One block of the plan, and whether it is still to come."""
 
-    state: Literal["open", "done", "skipped"]
+    state: Literal["open", "done", "short", "skipped"]  # short: it was given up, without an operator to repeat it
+
+
+Ending = Literal["done", "end_block", "stop", "error", "crash"]
+"""Why a run ended. It is stored as `crash` when it starts, so that a killed session need write nothing."""
 
 
 class RunRecord(BlockFields):
-    """One recording. Its `trials` are those that its block still lacked when it started."""
+    """One recording. Its `trials` are those that its block still lacked when it started.
+
+    A key is NotRequired where the first released sessions lack it.
+    """
 
     name: str  # of its .vhdr file
     number: int  # counted from 1
     slot: int  # its block's index in the plan
     seed: list[int]  # of the task's random draws
     threshold: float
-    bad: list[str]  # the electrodes that training leaves out
-    played: int  # its trials that a further run need not give again
+    bad: list[str]  # the electrodes that did not work in it
+    played: int  # its completed trials; only written, since trials.csv has them
+    targets: NotRequired[list[str]]  # of its trials, as planned
+    n_earlier: NotRequired[int]  # the trials of its block's earlier runs
+    ended: NotRequired[Ending]
+    ends_at_command: NotRequired[bool]  # see `Task.ends_at_command`
+    recordings: NotRequired[list[str]]  # the files that a recorded participant played from
 
 
 class TrainingRecord(TypedDict):
@@ -55,6 +65,7 @@ class TrainingRecord(TypedDict):
     model: str
     runs: list[str]
     basis: Basis
+    left_out: NotRequired[list[str]]  # the runs that it does without, for the sake of an electrode
     accuracy: NotRequired[float | None]
     chance: NotRequired[float | None]
     chance_limit: NotRequired[float | None]  # the accuracy that guessing can reach
@@ -91,7 +102,10 @@ class Progress:
     @classmethod
     def of(cls, manifest: Mapping[str, Any]) -> "Progress":
         """Return the progress that a parsed session.json holds."""
-        return cls(**{name: value for name, value in manifest.items() if name not in ("format_version", "mibci")})
+        progress = cls(**{name: value for name, value in manifest.items() if name not in ("format_version", "mibci")})
+        if progress.notice:  # early releases called a recorded participant simulated too
+            progress.simulated = False
+        return progress
 
     def to_json(self) -> str:
         """Return the text of session.json."""
@@ -102,11 +116,10 @@ class Progress:
         """Return the index of the plan's first open block, or None if no block is left."""
         return next((index for index, entry in enumerate(self.plan) if entry["state"] == "open"), None)
 
-    def remaining_block(self, slot: int) -> Block:
-        """Return the plan's block at this index, less the trials that earlier runs of it have played."""
-        block = as_block(self.plan[slot])
-        played = sum(run["played"] for run in self.runs if run["slot"] == slot)
-        return replace(block, trials=block.trials - played)
+    @property
+    def is_live(self) -> bool:
+        """Return whether the signal comes from a person who is there, and not from a simulation or from recordings."""
+        return not self.simulated and self.notice is None
 
     def add_block(self, block: Block) -> None:
         """Insert a block into the plan, as the next to be run."""
@@ -115,22 +128,6 @@ class Progress:
         for run in self.runs:
             if run["slot"] >= slot:
                 run["slot"] += 1
-
-    def end_run(self, run: RunRecord, outcomes: Counter[str], design: Design, complete: bool) -> None:
-        """Count a run's played trials, and mark its block as done if it is `complete` or lacks no trial.
-
-        An aborted trial that would have been given again does not count as played, so a further run gives it.
-        """
-        most_repeats = design.task_for(run["part"]).most_repeats(design.keys, run["trials"])
-        repeats = min(outcomes["aborted"], most_repeats)
-        run["played"] = min(run["trials"], outcomes.total() - repeats)
-        all_played = run["trials"] > 0 and run["played"] == run["trials"]
-        if complete or all_played:
-            self.plan[run["slot"]]["state"] = "done"
-
-    def cued_runs(self, *phases: Phase) -> list[str]:
-        """Return the names of the runs of these phases that have at least one played trial."""
-        return [run["name"] for run in self.runs if run["phase"] in phases and run["played"]]
 
 
 def trial_keys(data: Data) -> TrialKeys:
@@ -155,4 +152,6 @@ def plan_entry(block: Block) -> PlanEntry:
 
 def as_block(entry: BlockFields) -> Block:
     """Return the block that a plan's entry or a run's record describes."""
-    return Block(entry["phase"], entry["feedback"], entry["trials"], entry["part"])
+    run = cast(RunRecord, entry)
+    owed = tuple(run.get("targets", ()))
+    return Block(entry["phase"], entry["feedback"], entry["trials"], entry["part"], owed, run.get("n_earlier", 0))

@@ -1,9 +1,8 @@
-"""A session's report.html, from its session.json and its tables.
+"""A session's report.html, from its record.
 
 Throughout, `trials` holds rows of trials.csv, and `markers` holds rows from `read_markers`.
 """
 
-import csv
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mibci.data.sources.session_trials import Trial
 from mibci.evaluation.metrics import chance_limit
 from mibci.evaluation.results import read_result
 from mibci.report.fitting import selected_features
@@ -22,7 +22,8 @@ from mibci.runs.folder import Run
 from mibci.session.design import Design
 from mibci.session.measures import share
 from mibci.session.plan import Progress, RunRecord, TrainingRecord, as_block
-from mibci.session.status import describe_block
+from mibci.session.record import Event, Record, read_events
+from mibci.session.status import describe_block, describe_false_commands
 from mibci.session.verdict import verdict
 
 REPORT = "report.html"
@@ -32,7 +33,20 @@ _OUTCOME_STYLES = {  # each outcome's colour and marker in the plot
     "timeout": ("#bbbbbb", "s"),
     "aborted": (GREY, "|"),
 }
-_MARKER_COLUMNS = ["onset", "duration", "trial_type", "sample", "run", "phase", "feedback", "part"]
+_ACTS = {  # what the operator did, by its name in log.csv
+    "stop": "stopped the session",
+    "end_block": "ended the block",
+    "end_and_retrain": "ended the block, to retrain",
+    "pause": "paused the task",
+    "resume": "resumed the task",
+    "abort": "aborted the trial",
+    "go_on": "went on in spite of the fault",
+    "retrain": "retrained the decoder",
+    "threshold": "set the {setting} to {value}",
+    "skip": "skipped the block",
+    "one_more": "added a calibration block",
+}
+_SELF_PACED_RULE = "The decoder's own self-paced rule gave the commands, within each run's budget of false ones."
 _MOST_NOTES = 40  # from log.csv, on the page
 
 
@@ -43,46 +57,74 @@ def _read_table(path: Path, **options: Any) -> pd.DataFrame:
 
 def read_markers(eeg: Path, runs: list[RunRecord]) -> pd.DataFrame:
     """Return the events.tsv of all runs as one table, with the added columns `run`, `phase`, `feedback` and `part`."""
-    tables = []
-    for run in runs:
-        path = eeg / run["name"].replace("_eeg.vhdr", "_events.tsv")
-        if not path.exists():
-            continue
-        table = _read_table(path, sep="\t", quoting=csv.QUOTE_NONE, dtype={"trial_type": str})
-        if len(table):
-            tables.append(table.assign(run=run["name"], phase=run["phase"], feedback=run["feedback"], part=run["part"]))
-    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_MARKER_COLUMNS)
+    rows = [
+        (*event, run["name"], run["phase"], run["feedback"], run["part"])
+        for run in runs
+        for event in read_events(eeg, run)
+    ]
+    return pd.DataFrame(rows, columns=[*Event._fields, "run", "phase", "feedback", "part"])
 
 
-def _hit_rate_sentence(online: pd.DataFrame, design: Design) -> str:
-    """Return the hit rate of the scored online trials in words, against chance where the task has a chance level."""
-    if not len(online):
+def _trial_table(record: Record) -> pd.DataFrame:
+    """Return the trials with real feedback, each with its `run`, its number `trial`, its `phase` and its `part`."""
+    rows = [
+        (*trial, run["name"], number, run["phase"], run["part"])
+        for run in record.progress.runs
+        if run["feedback"] == "real"
+        for number, trial in enumerate(record.trials_of([run]))
+    ]
+    return pd.DataFrame(rows, columns=[*Trial._fields, "run", "trial", "phase", "part"])
+
+
+def _hit_rate_sentence(record: Record, design: Design) -> str:
+    """Return the session's score in words, against chance where the task has a chance level."""
+    score = record.outcomes(record.scored_runs)
+    if not score.completed:
         return "No online trial has been completed."
-    hits = int((online.outcome == "hit").sum())
     classes = design.task.classes
-    answer = f"Online, {hits} of {len(online)} trials were hits ({share(hits, len(online))})."
-    if design.task.guessable and online.target.isin(classes).all():
-        limit = chance_limit(len(online), 1 / len(classes))
-        side = "above" if hits / len(online) > limit else "not above"
+    answer = f"Online, {score.hits} of {score.completed} trials were hits ({share(score.hits, score.completed)})."
+    if design.task.guessable and all(trial.target in classes for trial in record.trials_of(record.scored_runs)):
+        limit = chance_limit(score.completed, 1 / len(classes))
+        side = "above" if score.hits / score.completed > limit else "not above"
         answer += f" That is {side} chance: guessing can reach {share(limit, 1)}."
     return answer
 
 
-def _block_table(runs: list[RunRecord], trials: pd.DataFrame, markers: pd.DataFrame) -> Table:
-    """Return a table with each run's outcomes and its seconds of bad signal."""
+def _run_title(record: Record, run: RunRecord) -> str:
+    """Name a run with the trials that it completed."""
+    return f"{run['number']}: {describe_block(replace(as_block(run), trials=record.outcomes([run]).completed))}"
+
+
+def _block_table(record: Record) -> Table:
+    """Return a table with each run's outcomes, and its seconds of bad and of lost signal."""
     rows = []
-    for run in runs:
-        outcomes = trials.outcome[trials.run == run["name"]]
-        events = markers[markers.run == run["name"]]
-        if run["feedback"] == "real" and len(outcomes):
-            scores = [str((outcomes == name).sum()) for name in ("hit", "miss", "timeout")]
-        else:
+    for run in record.progress.runs:
+        outcomes = record.outcomes([run])
+        scores = [str(count) for count in (outcomes.hits, outcomes.misses, outcomes.timeouts)]
+        if run["feedback"] != "real" or not run["trials"]:
             scores = ["", "", ""]
-        aborted = (outcomes == "aborted").sum()
-        bad_seconds = events.duration[events.trial_type == "BAD_signal"].sum()
-        as_played = replace(as_block(run), trials=len(outcomes))
-        rows.append([f"{run['number']}: {describe_block(as_played)}", *scores, str(aborted), f"{bad_seconds:.0f} s"])
-    return Table(["run", "hits", "misses", "timeouts", "aborted", "bad signal"], rows, "Each recorded run.")
+        seconds = [f"{record.bad_seconds([run], 'signal'):.0f} s", f"{record.bad_seconds([run], 'dropped'):.2f} s"]
+        rows.append([_run_title(record, run), *scores, str(outcomes.aborted), *seconds])
+    caption = (
+        "Each recorded run, with the trials that it completed. bad signal: the time for which the guard found a fault. "
+        "lost: the samples that never arrived, including short losses that were bridged."
+    )
+    return Table(["run", "hits", "misses", "timeouts", "aborted", "bad signal", "lost"], rows, caption)
+
+
+def _command_table(record: Record, design: Design) -> list[Table]:
+    """Return a table with each run's setting and commands, or no table if no run had real feedback."""
+    rows = []
+    for run in record.progress.runs:
+        if run["feedback"] == "real":
+            counts = [str(record.n_commands([run])), str(record.n_not_sent([run]))]
+            false = describe_false_commands(record.false_commands([run])) or "-"
+            rows.append([_run_title(record, run), f"{run['threshold']:g}", *counts, false])
+    header = ["run", "budget" if design.self_paced else "threshold", "commands", "not sent", "during rest"]
+    if all(row[-1] == "-" for row in rows):
+        header.pop()
+    caption = f"The rule: {_SELF_PACED_RULE if design.self_paced else design.task.rule_meaning}"
+    return [Table(header, [row[: len(header)] for row in rows], caption)] if rows else []
 
 
 def _outcome_plot(runs: list[RunRecord], trials: pd.DataFrame) -> list[Plot]:
@@ -103,12 +145,12 @@ def _outcome_plot(runs: list[RunRecord], trials: pd.DataFrame) -> list[Plot]:
     return [Plot("trials", "Each trial with real feedback, in order.", figure)]
 
 
-def _measure_table(design: Design, trials: pd.DataFrame, markers: pd.DataFrame, runs: list[RunRecord]) -> list[Table]:
-    """Return a table of the task's own measures on the scored `trials`, or no table if there are none."""
-    if not len(trials):
+def _measure_table(design: Design, trials: pd.DataFrame, markers: pd.DataFrame) -> list[Table]:
+    """Return a table of the task's own measures on the completed `trials`, or no table if there are none."""
+    completed = trials[trials.outcome != "aborted"]
+    if not len(completed):
         return []
-    parts = trials.run.map({run["name"]: run["part"] for run in runs})
-    measures = design.task.measures(design.keys, trials.assign(part=parts), markers[markers.feedback == "real"])
+    measures = design.task.measures(design.keys, completed, markers[markers.feedback == "real"])
     return [
         Table(
             ["measure", "value"],
@@ -146,14 +188,17 @@ def _decoder_section(folder: Path, trainings: list[TrainingRecord]) -> tuple[Sec
     return Section("Decoders", tables, plots, notes), warnings
 
 
-def _log_notes(folder: Path, runs: list[RunRecord]) -> list[str]:
+def _log_notes(folder: Path, runs: list[RunRecord], design: Design) -> list[str]:
     """Return a sentence for each warning and each intervention of the operator in log.csv, up to a limit."""
     log = _read_table(folder / "log.csv", dtype=str)
     is_intervention = (log.who == "operator") & (log.what != "start")
     run_labels = {run["name"]: f"Run {run['number']}" for run in runs}
     notes = []
     for row in log[(log.who == "warning") | is_intervention].itertuples():
-        text = f"the operator chose {row.what} {row.value}".strip() + "." if row.who == "operator" else row.what
+        text = row.what
+        if row.who == "operator":
+            setting = "budget" if design.self_paced else "threshold"
+            text = f"the operator {_ACTS[row.what].format(setting=setting, value=row.value)}."
         notes.append(f"{run_labels.get(row.run, 'Between blocks')}: {text}")
     if len(notes) > _MOST_NOTES:
         return [*notes[:_MOST_NOTES], f"log.csv has {len(notes) - _MOST_NOTES} more."]
@@ -172,18 +217,38 @@ def _delay_notes(folder: Path) -> list[str]:
     ]
 
 
-def _scored(trials: pd.DataFrame) -> pd.DataFrame:
-    """Return the trials that count: those with real feedback that were not aborted."""
-    return trials[(trials.feedback == "real") & (trials.outcome != "aborted")]
+def _recording_notes(runs: list[RunRecord]) -> list[str]:
+    """Return a sentence on the files that a recorded participant played from, if there was one."""
+    files = dict.fromkeys(name for run in runs for name in run.get("recordings", ()))
+    return [f"The signal was played from: {', '.join(files)}."] if files else []
 
 
-def _summary(runs: list[RunRecord], trials: pd.DataFrame, markers: pd.DataFrame, design: Design) -> list[str]:
-    """Return the report's first sentences: the hit rate of the task's main online blocks, and what qualifies it."""
-    main_runs = [run["name"] for run in runs if run["phase"] == "online" and not run["part"]]
-    sentences = [_hit_rate_sentence(_scored(trials[trials.run.isin(main_runs)]), design)]
-    sentences += design.task.caveats(design.keys, markers[markers.feedback == "real"])
-    if aborted := int((trials.outcome == "aborted").sum()):
-        sentences.append(f"Aborted, and not scored: {aborted} of {len(trials)} trials.")
+def _crash_notes(record: Record) -> list[str]:
+    """Return a sentence for each run that ended because the program did."""
+    endings = {"crash": "was cut short by a crash", "error": "ended with an error"}
+    runs = [run for run in record.progress.runs if run.get("ended") in endings]
+    return [f"Run {run['number']} {endings[run['ended']]}. Its completed trials count." for run in runs]
+
+
+def _summary(record: Record, design: Design) -> list[str]:
+    """Return the report's first sentences: the session's score, and all that qualifies it."""
+    runs = record.progress.runs
+    sentences = [_hit_rate_sentence(record, design), *design.task.caveats(design.keys)]
+    at_rest = record.false_commands(record.scored_runs)
+    if at_rest.rest_seconds:
+        sentences.append(
+            f"In {at_rest.rest_seconds / 60:.1f} minutes of rest there were {at_rest.false} false commands, "
+            f"{at_rest.false_per_minute:.1f} a minute."
+        )
+    outcomes = record.outcomes(runs)
+    if outcomes.aborted:
+        sentences.append(
+            f"Aborted, and not scored: {outcomes.aborted} of {outcomes.aborted + outcomes.completed} trials."
+        )
+    if n_missing := record.n_missing():
+        sentences.append(f"The session is not complete: {n_missing} of the planned trials were never completed.")
+    if n_not_sent := record.n_not_sent(runs):
+        sentences.append(f"{n_not_sent} of {record.n_commands(runs)} commands were not sent.")
     return sentences
 
 
@@ -194,10 +259,9 @@ def report_session(progress: Progress, folder: Path, eeg: Path, design: Design, 
     eeg: the folder of its recordings.
     """
     runs = progress.runs
-    trials = _read_table(folder / "trials.csv", dtype={"target": str})
-    markers = read_markers(eeg, runs)
-    summary = _summary(runs, trials, markers, design)
-    warnings = [progress.notice or SIMULATED] if progress.simulated else []
+    record = Record(progress, folder)
+    summary = _summary(record, design)
+    warnings = [] if progress.is_live else [progress.notice or SIMULATED]
     headline = summary + warnings
     if not page:
         return headline
@@ -207,13 +271,15 @@ def report_session(progress: Progress, folder: Path, eeg: Path, design: Design, 
     if progress.trainings:
         summary.append(verdict(progress.trainings[-1]))
     summary = [text.replace(" %", "\u00a0%") for text in summary]  # no line break before a percent sign
-    events = _delay_notes(folder) + _log_notes(folder, runs)
-    with_feedback = trials[trials.feedback == "real"]
+    warnings += _crash_notes(record)
+    events = _recording_notes(runs) + _delay_notes(folder) + _log_notes(folder, runs, design)
+    trials = _trial_table(record)
     with house_style():
         decoders, misplaced = _decoder_section(folder, progress.trainings)
         sections = [
-            Section("The task's measures", _measure_table(design, _scored(trials), markers, runs)),
-            Section("Blocks", [_block_table(runs, trials, markers)], _outcome_plot(runs, with_feedback)),
+            Section("The task's measures", _measure_table(design, trials, read_markers(eeg, runs))),
+            Section("Blocks", [_block_table(record)], _outcome_plot(runs, trials)),
+            Section("Commands", _command_table(record, design)),
             decoders,
             Section("What happened", notes=events or ["There was no warning and no intervention."]),
         ]

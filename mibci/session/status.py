@@ -4,22 +4,26 @@ import functools
 import math
 import statistics
 import time
-from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mibci.core.settings.control import BUDGETS
+from mibci.decoding.scoring import Tally
 from mibci.report.scalp import flat_positions
-from mibci.session.block import BlockRun, Rig
+from mibci.session.block import SIGNAL_LOST, BlockRun, Rig
 from mibci.session.design import Design
 from mibci.session.director import longest_seconds
 from mibci.session.messages import OperatorSetup, ParticipantSetup, PlanRow, SessionState, Status, Verdict
 from mibci.session.plan import Progress, RunRecord, as_block
+from mibci.session.record import Record
 from mibci.session.tasks.base import Block
 from mibci.session.verdict import advice, is_usable
 
 _REFRESH_SECONDS = 0.1  # between two updates of the page
 _ELECTRODE_SECONDS = 0.5  # between two measurements of the electrodes' states
-_BUDGET_MEANING = "The false commands to accept in a minute of rest. Accepting more gives more right commands too."
+_BUDGET_MEANING = (
+    "A larger budget gives more right commands only up to about 4. Beyond that, false ones get in their way."
+)
 _FEEDBACK = {"none": "", "sham": "sham feedback", "real": "feedback"}
 
 
@@ -33,15 +37,24 @@ def describe_block(block: Block) -> str:
     return ", ".join(filter(None, parts))
 
 
-def describe_outcomes(outcomes: Counter[str], block: Block) -> str:
-    """Return a block's outcomes in words, such as `7 of 9 hit, 1 aborted`. Only real feedback has hits."""
-    scored = outcomes.total() - outcomes["aborted"]
+def describe_false_commands(counts: Tally) -> str:
+    """Return the false commands in words, such as `3 false (1.6 a minute)`, or nothing if there was no rest."""
+    rate = counts.false_per_minute
+    return "" if rate is None else f"{counts.false} false ({rate:.1f} a minute)"
+
+
+def describe_runs(record: Record, runs: list[RunRecord], block: Block) -> str:
+    """Return what became of a block's runs, such as `7 of 9 hit, 1 aborted`. Only real feedback has hits."""
+    outcomes = record.outcomes(runs)
     parts = []
-    if block.feedback == "real" and scored:
-        parts.append(f"{outcomes['hit']} of {scored} hit")
-    if outcomes["aborted"]:
-        parts.append(f"{outcomes['aborted']} aborted")
-    return ", ".join(parts)
+    if block.feedback == "real" and outcomes.completed:
+        parts.append(f"{outcomes.hits} of {outcomes.completed} hit")
+    parts.append(describe_false_commands(record.false_commands(runs)))
+    if outcomes.aborted:
+        parts.append(f"{outcomes.aborted} aborted")
+    if n_not_sent := record.n_not_sent(runs):
+        parts.append(f"{n_not_sent} not sent")
+    return ", ".join(filter(None, parts))
 
 
 class Situation(NamedTuple):
@@ -64,13 +77,15 @@ class Panel:
         self.design = design
         self.progress = progress
         self.rig = rig
+        self.record = rig.journal.record
         self.threshold_limits = BUDGETS if design.self_paced else (0.0, 1.0)
         self._longest_seconds = functools.cache(functools.partial(longest_seconds, design))
         self._last_refresh = 0.0
         self._last_measurement = 0.0
         self._electrode_states: dict[str, str] = {}
+        self._results: dict[tuple[tuple[str, ...], str], str] = {}  # of each block, by its runs and its state
 
-    def set_up(self, title: str, patch: bool) -> None:
+    def set_up(self, title: str, patch: bool, how_to_resume: str) -> None:
         """Send both pages what they need once. `patch` is `session.patch`."""
         amplifier = self.rig.amplifier
         monitor = self.rig.monitor
@@ -81,7 +96,7 @@ class Panel:
             texts={**keys.texts, "simulated": amplifier.label or keys.texts["simulated"]},
             label=amplifier.label,
             scenery=task.scenery(keys),
-            simulated=self.progress.simulated,
+            simulated=not self.progress.is_live,
             patch=patch,
         )
         known, positions = flat_positions(monitor.names)
@@ -95,6 +110,7 @@ class Panel:
             threshold=_BUDGET_MEANING if self.design.self_paced else task.threshold_meaning,
             limits=self.threshold_limits,
             budget=self.design.self_paced,
+            resume=how_to_resume,
         )
         self.rig.display.set_up(participant, operator)
 
@@ -109,21 +125,22 @@ class Panel:
                 trials_left = len(running.director.upcoming)
                 elapsed = running.director.task.seconds
             else:
-                trials_left = self.progress.remaining_block(slot).trials
+                trials_left = self.record.remaining_block(slot, self.design).trials
                 elapsed = 0.0
             share_left = trials_left / entry["trials"] if entry["trials"] else 1
             total += max(0.0, min(whole * share_left, whole - elapsed))
         return total
 
-    def refresh(self, situation: Situation, closing: list[str] | None = None) -> None:
-        """Send the operator's page a new status, unless it has just had one.
+    def refresh(self, situation: Callable[[], Situation]) -> None:
+        """Send the operator's page a new status, unless it has just had one."""
+        if self.rig.display.attended and time.perf_counter() >= self._last_refresh + _REFRESH_SECONDS:
+            self.refresh_now(situation())
 
-        closing: the last messages, once the session is over. These are always sent.
-        """
-        now = time.perf_counter()
-        too_soon = now < self._last_refresh + _REFRESH_SECONDS and closing is None
-        if not self.rig.display.attended or too_soon:
+    def refresh_now(self, situation: Situation, closing: list[str] | None = None) -> None:
+        """Send the operator's page a new status. closing: the last messages, once the session is over."""
+        if not self.rig.display.attended:
             return
+        now = time.perf_counter()
         self._last_refresh = now
         if now > self._last_measurement + _ELECTRODE_SECONDS:
             self._last_measurement = now
@@ -134,6 +151,7 @@ class Panel:
         """Gather all that the operator's page shows."""
         rig = self.rig
         running = situation.running
+        score = self.record.outcomes(self.record.scored_runs)
         probabilities = None
         if running is not None and running.probabilities is not None:
             probabilities = [0 if math.isnan(p) else p for p in running.probabilities.tolist()]  # JSON has no NaN
@@ -142,15 +160,18 @@ class Panel:
             acts=situation.acts,
             plan=self._plan_rows(),
             secondsLeft=round(self.seconds_left(running)),
-            hold=running.hold if running else None,
+            hold=(SIGNAL_LOST if rig.amplifier.lost else running.hold) if running else None,
+            aborting=running.fault if running and running.aborts_trials else None,
             failure=situation.failure,
             verdict=self._verdict(),
             probabilities=probabilities,
-            hits=self._hits(),
+            hits=f"{score.hits} of {score.completed}" if score.completed else "-",
+            falseCommands=self._false_commands(),
+            missing=self.record.n_missing(),
             lagMs=round(rig.amplifier.lag * 1e3),
             lostPercent=round(100 * rig.amplifier.loss, 1),
             frameMs=round(statistics.median(rig.journal.delays)) if rig.journal.delays else None,
-            electrodes=self._electrode_states,
+            electrodes={} if rig.amplifier.lost else self._electrode_states,
             lost=rig.amplifier.lost,
             watched=rig.display.watched,
             output=rig.output.problem,
@@ -166,15 +187,12 @@ class Panel:
         latest = self.progress.trainings[-1]
         return Verdict(text=advice(latest), usable=is_usable(latest))
 
-    def _outcomes(self, runs: list[RunRecord]) -> Counter[str]:
-        """Count each outcome over the trials of these runs."""
-        return sum((self.rig.journal.outcomes[run["name"]] for run in runs), Counter[str]())
-
-    def _hits(self) -> str:
-        """Return the hits in all runs with real feedback, such as `7 of 9`."""
-        outcomes = self._outcomes([run for run in self.progress.runs if run["feedback"] == "real"])
-        scored = outcomes.total() - outcomes["aborted"]
-        return f"{outcomes['hit']} of {scored}" if scored else "-"
+    def _false_commands(self) -> str | None:
+        """Return the false commands of the latest block that had rest to count them in, or None before any."""
+        for run in reversed(self.record.scored_runs):
+            if text := describe_false_commands(self.record.false_commands(self.record.runs_of(run["slot"]))):
+                return text
+        return None
 
     def _plan_rows(self) -> list[PlanRow]:
         """Return a row for each block of the plan, with its outcomes so far."""
@@ -182,9 +200,13 @@ class Panel:
         rows = []
         for slot, entry in enumerate(progress.plan):
             block = as_block(entry)
-            outcomes = self._outcomes([run for run in progress.runs if run["slot"] == slot])
             state = "current" if slot == progress.slot else entry["state"]
-            played = f"{outcomes.total()} done" if state == "current" and outcomes else ""
-            result = "; ".join(filter(None, [played, describe_outcomes(outcomes, block)]))
-            rows.append(PlanRow(label=describe_block(block), state=state, result=result))
+            runs = self.record.runs_of(slot)
+            # Counting a long block's events takes milliseconds, and those of a block that is over stay as they are.
+            key = tuple(run["name"] for run in runs)
+            if state == "current" or (key, state) not in self._results:
+                n_done = self.record.outcomes(runs).completed
+                done = f"{n_done} done" if runs and n_done < block.trials else ""
+                self._results[key, state] = "; ".join(filter(None, [done, describe_runs(self.record, runs, block)]))
+            rows.append(PlanRow(label=describe_block(block), state=state, result=self._results[key, state]))
         return rows

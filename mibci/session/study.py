@@ -3,15 +3,14 @@
 from pathlib import Path
 from typing import NamedTuple
 
-import pandas as pd
-
 from mibci.core.errors import MibciError
 from mibci.core.storage import natural_key
-from mibci.data.sources.session import has_manifest, read_manifest
+from mibci.data.sources.session import has_manifest
 from mibci.report.page import Section, write_page
 from mibci.report.style import Plot, house_style, legend_above, panels
 from mibci.report.tables import Table
 from mibci.session.measures import share
+from mibci.session.record import Record
 
 STUDY = "study.html"
 _STARTS = {"given": "an earlier decoder", "cohort": "a cohort"}  # by the first decoder's basis; otherwise a calibration
@@ -36,17 +35,16 @@ def sessions_of(person: Path) -> list[Path]:
 
 def _read_score(folder: Path) -> _SessionScore:
     """Count the online hits of the session with this derivatives folder."""
-    manifest = read_manifest(folder)
-    trials = pd.read_csv(folder / "trials.csv", dtype=str, on_bad_lines="skip")
-    outcomes = trials.query("phase == 'online' and feedback == 'real' and outcome != 'aborted'").outcome
+    record = Record.read(folder)
+    score = record.outcomes(record.scored_runs)
     return _SessionScore(
         person=folder.parent.name,
         session=int(folder.name.removeprefix("ses-")),
-        task=manifest["task"],
-        start=_STARTS.get(manifest["start"], "a calibration"),
-        hits=int((outcomes == "hit").sum()),
-        trials=len(outcomes),
-        simulated=manifest["simulated"],
+        task=record.progress.task,
+        start=_STARTS.get(record.progress.start, "a calibration"),
+        hits=score.hits,
+        trials=score.completed,
+        simulated=not record.progress.is_live,
     )
 
 
@@ -59,7 +57,7 @@ def _table(scores: list[_SessionScore]) -> Table:
     return Table(
         ["person", "session", "task", "started from", "hits", "share"],
         rows,
-        "The online trials of each session, without the aborted ones.",
+        "The trials of each session's main online blocks, without the aborted ones.",
     )
 
 

@@ -55,6 +55,7 @@ class Amplifier:
     simulated = False
     notice = "Simulated data, from no real person."  # is written into its files
     label: str | None = None  # is shown on its pages in place of `task.texts.simulated`
+    recordings: Sequence[str] = ()  # the files that the current run plays from, if it is made of recordings
     imagines: Sequence[str] = ()  # the classes that it can be asked for
 
     def pull(self) -> np.ndarray:

@@ -67,6 +67,7 @@ class _Phase:
     """
 
     name: str
+    files: list[str] = field(default_factory=list)  # as `person/file`
     trials: dict[str, deque[_Stretch]] = field(default_factory=dict)
     pauses: list[_Stretch] = field(default_factory=list)
 
@@ -132,6 +133,7 @@ class RecordedParticipant(Participant):
             spans = [_TrialSpan(cue.sample, stop, names[cue.label]) for cue, stop in zip(cues, stops, strict=True)]
             movements = [span for span in spans if span.name != REST]
             signal = np.concatenate([piece[0, picks] for _, piece in recording.pieces()], 1)
+            self._phases[online].files.append(f"{person}/{recording.name}")
             self._phases[online].add(signal, movements, recording.sfreq)
         if not all(phase.pauses for phase in self._phases.values()):
             raise MibciError("The recordings have no pauses between their trials. Check data.rest_after.")
@@ -145,6 +147,7 @@ class RecordedParticipant(Participant):
         """Start a run, which plays from the online files or from the calibration files."""
         super().start_block(number, online)
         self._phase = self._phases[online]
+        self.recordings = self._phase.files
         self._stretch: _Stretch | None = None  # that is being played
         self._in_trial = False
         self._offset: np.ndarray | None = None  # (channels, 1) that is added to this stretch; None until it starts

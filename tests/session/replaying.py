@@ -26,6 +26,7 @@ def replay(design, run, events, readings, sfreq, n_samples):
         held = "wait" in here or (held and "go" not in here)
         if "abort" in here:
             director.abort()
+        director.task.send = lambda name, here=here: "not_sent" not in here
         hop = director.advance(readings.get(sample), held, not any(a < sample <= b for a, b in spans))
         trials += hop.trials
         markers += [(sample, text) for text in hop.markers]

@@ -104,4 +104,7 @@ def test_skill_wins_with_the_papers_model_and_its_lack_does_not(task, inline):
     assert unskilled.hit_rate() <= chance_limit(24, 0.5, alpha=0.01)
     skilled.check_decisions()
     assert "The task&#39;s measures" in (skilled.derived / "report.html").read_text()
-    assert main(["train", "data=session", "data.root=s1", "model=csp", "report=false", "output_dir=run"]) == 0
+    is_scorable = not skilled.runs[-1]["ends_at_command"]
+    status = main(["train", "data=session", "data.root=s1", "model=csp", "report=false", "output_dir=run"])
+    assert status == (0 if is_scorable else 1)
+    assert "reach past the next cue" not in str(skilled.manifest["trainings"])

@@ -25,7 +25,7 @@ def test_a_request_ends_at_its_first_command_and_every_other_is_false():
     design = design_with("task=free", "task.rest=[2,2]")
     trials, markers, commands = played(design, online(2), lambda view: view.get("cue"), ["left", "right"])
     assert list(trials.outcome) == ["hit", "hit"] and commands == ["left", "right"]
-    assert "were 0 false commands" in design.task.caveats(design.keys, markers)[0]
+    assert "false_command" not in list(markers.trial_type)
     trials, markers, _ = played(design, online(2), lambda view: "left", ["left", "right"])
     assert list(trials.outcome) == ["hit", "miss"] and (markers.trial_type == "false_command").sum() == 4 / 0.125
     assert list(played(design, online(1), lambda view: None)[0].outcome) == ["timeout"]

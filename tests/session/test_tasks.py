@@ -94,7 +94,7 @@ def test_a_good_driver_laps_on_the_road_and_the_help_is_shown_apart():
     measures = design.task.measures(design.keys, trials, markers)
     assert (measures["Laps"], measures["Bends taken"], measures["Seconds off the road"]) == ("1", "100 %", "0")
     assert 145 < float(measures["Lap times, in seconds"]) < 165
-    assert measures["Bends taken, with no steering at all"] == "0 %" and not design.task.caveats(design.keys, markers)
+    assert measures["Bends taken, with no steering at all"] == "0 %" and not design.task.caveats(design.keys)
     helped = design_with("task=driving", "task.help=0.9", "task.laps=1")
     trials, markers, commands = played(helped, online(12), lambda view: "rest")
     measures = helped.task.measures(helped.keys, trials, markers)

@@ -153,6 +153,7 @@ class TaskKeys:
     )
     tone: float | None = key(None, "Sound a tone this many seconds before each cue.", 0, 60)
     control: str = key("none", "Set by control=.")
+    model: str | None = key(None, "Set by some tasks under one control=: the model to take unless model= is given.")
     starter: tuple[str, ...] | None = key(
         None, "The training overrides for a first decoder, which gives feedback from the first trial on."
     )

@@ -13,13 +13,13 @@ import pandas as pd
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys, required
+from mibci.data.sources.session_trials import Outcome
 from mibci.decoding.rules import NONE, Votes
 from mibci.session.measures import class_called_for, share
 from mibci.session.tasks.base import (
     IMAGERY_MARGIN_SECONDS,
     REST_BLOCK,
     Block,
-    Outcome,
     Scenery,
     Script,
     Task,
@@ -157,6 +157,7 @@ class Bars(_Racing):
     """The task, which itself plays the cued blocks."""
 
     key_type = BarsKeys
+    rule_meaning = "Each hop votes for a class, if its probability is above the threshold. The most votes win."
     parts = {"robot": Robot}  # noqa: RUF012
 
     @classmethod

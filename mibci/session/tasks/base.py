@@ -10,15 +10,16 @@ target unless the block is sham.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypedDict, TypeVar, Unpack, cast
+from typing import Any, ClassVar, Generic, Literal, TypedDict, TypeVar, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.session import TaskKeys
+from mibci.data.sources.session_trials import TARGET_PREFIX, Outcome, Trial
 from mibci.decoding.rules import NONE, Rule, Threshold
 from mibci.sources.view import View
 
@@ -27,11 +28,12 @@ Script = Iterator[None]  # each `yield` waits for the next hop
 Duration = float | tuple[float, float]  # seconds, or the limits between which they are drawn at random
 Phase = Literal["practice", "calibration", "online"]
 Feedback = Literal["none", "sham", "real"]
-Outcome = Literal["hit", "miss", "timeout", "aborted", ""]  # empty for a trial without feedback
 
 END = "end"  # the marker that ends the call for a class
 TONE = "tone"  # the marker at which the page sounds a tone
-TARGET_PREFIX = "target_"  # starts the marker of a trial whose target is no class
+RESTING = "resting"  # the marker from which every command is a false one, until the next call or hold
+FALSE_COMMAND = "false_command"
+NOT_SENT = "not_sent"  # the marker after a command that did not reach the output
 IMAGERY_MARGIN_SECONDS = 0.5  # by which a trial's imagery must be longer than the decoder's window
 
 
@@ -40,23 +42,19 @@ class Block:
     """One step of a session's plan.
 
     part: a key of the task's `parts`, if another class than the task's own plays the block.
+    owed: for a further run of a block that was cut short, the targets that it still owes, in order.
+    n_earlier: the trials of its earlier runs.
     """
 
     phase: Phase
     feedback: Feedback
     trials: int
     part: str = ""
+    owed: tuple[str, ...] = ()
+    n_earlier: int = 0
 
 
 REST_BLOCK = Block("practice", "none", 0, "rest")
-
-
-class Trial(NamedTuple):
-    """A finished trial. `seconds` counts from its cue."""
-
-    target: str
-    outcome: Outcome
-    seconds: float
 
 
 class Scenery(TypedDict):
@@ -69,6 +67,7 @@ class ViewDetails(TypedDict, total=False):
     text: str
     cue: str
     outcome: Outcome
+    stray: bool  # a command has just come that nobody asked for
     feedback: float  # the position or the length of what the decoder moves
 
 
@@ -84,6 +83,8 @@ class Task(Generic[Keys]):
     parts: ClassVar[dict[str, type["Task[Any]"]]] = {}  # the classes that play its other kinds of block
     guessable = True  # a trial is a choice among the classes, so that its chance level is known
     can_pace_itself = False  # under control=self_paced it follows `commanded`, and its threshold is the budget
+    ends_at_command = False  # under control=self_paced, a call for a class lasts only until the first command
+    rule_meaning = "Each hop decides for the most probable class, if its probability is above the threshold."
     threshold_meaning = "A decision counts when its probability is above this."  # for the operator
 
     def __init__(self, keys: Keys, block: Block, seed: Sequence[int], threshold: float) -> None:
@@ -101,6 +102,8 @@ class Task(Generic[Keys]):
         self.decision = NONE  # the class index that the `rule` gave
         self.commanded = NONE  # the class index of a command from a self-paced decoder's own rule
         self.evidence = 0.0  # of that rule, which is 1 at its threshold
+        self.spoilt = False  # whether the trial under way has had an invalid hop, and so will count as aborted
+        self.send: Callable[[str], bool] = lambda name: True  # passes a command on, and tells whether it went out
 
         # What the director takes away after each hop.
         self.markers: list[str] = []
@@ -173,8 +176,8 @@ class Task(Generic[Keys]):
         return {}
 
     @classmethod
-    def caveats(cls, keys: Keys, markers: pd.DataFrame) -> list[str]:
-        """Return the sentences that must stand beside the hit rate. `markers` is as for `measures`."""
+    def caveats(cls, keys: Keys) -> list[str]:
+        """Return the sentences that must stand beside the hit rate."""
         return []
 
     # What its scripts use.
@@ -229,11 +232,16 @@ class Task(Generic[Keys]):
         """Mark a step on the screen towards the class with this index, or with NONE a step that went nowhere."""
         self.mark("step_none" if decision == NONE else f"step_{self.classes[decision]}")
 
-    def command(self, name: str) -> None:
-        """Send a command to the output, and mark it. Nothing is sent unless the block has real feedback."""
-        if self.block.feedback == "real":
-            self.commands.append(name)
-            self.mark(f"command_{name}")
+    def command(self, name: str) -> bool:
+        """Send a command to the output, mark it, and return whether it went out. Only real feedback sends any."""
+        if self.block.feedback != "real":
+            return False
+        self.commands.append(name)
+        self.mark(f"command_{name}")
+        sent = self.send(name)
+        if not sent:
+            self.mark(NOT_SENT)
+        return sent
 
     def call_for(self, name: str) -> None:
         """Mark that the signal from here until `end_call` is an example of this class, for training."""
@@ -249,6 +257,7 @@ class Task(Generic[Keys]):
 
     def begin(self, target: str) -> None:
         """Start a trial at its cue. A target that is a class is called for, and any other is only marked."""
+        self.end_call()
         self.target = target
         self._cue_hop = self.hops
         if target in self.classes:
@@ -279,7 +288,7 @@ class Task(Generic[Keys]):
         """
         name = None if winner == NONE else self.classes[winner]
         outcome = self.outcome_of(name)
-        if name is not None:
+        if name is not None and not self.spoilt:
             self.command(name)
         self.finish(outcome)
         return outcome

@@ -69,8 +69,8 @@ class Cued(Graz[DrivingKeys]):
     """Plays the calibration: Graz trials, with each pause marked as rest."""
 
     def between_trials(self) -> Script:
-        """Mark the pause as rest, and play it."""
-        self.mark("rest")
+        """Play the pause, which is an example of rest until the next cue."""
+        self.call_for("rest")
         return super().between_trials()
 
 
@@ -82,12 +82,13 @@ class Driving(Task[DrivingKeys]):
     parts = {"cued": Cued}  # noqa: RUF012
     guessable = False
     can_pace_itself = True
+    rule_meaning = "Each hop steers straight if rest is more probable than the threshold, and otherwise to a side."
     threshold_meaning = "The car goes straight when the probability of rest is above this."
 
     def __init__(self, keys: DrivingKeys, block: Block, seed: Sequence[int], threshold: float) -> None:
         super().__init__(keys, block, seed, threshold)
-        self.car = road.Car()
-        self._next_bend = 0
+        self._next_bend = block.n_earlier  # a further run goes on where the last one ended
+        self.car = road.Car(along=road.bend(block.n_earlier - 1).stop if block.n_earlier else 0.0)
         self._steering = "rest"
         self._off_road = False  # just now
         self._was_off_road = False  # at any time in this bend
@@ -123,7 +124,7 @@ class Driving(Task[DrivingKeys]):
 
     def targets(self) -> list[str]:
         """Return the side of each bend."""
-        return [road.bend(number).side for number in range(self.block.trials)]
+        return [road.bend(self.block.n_earlier + number).side for number in range(self.block.trials)]
 
     @classmethod
     def most_repeats(cls, keys: DrivingKeys, n_trials: int) -> int:
@@ -144,6 +145,8 @@ class Driving(Task[DrivingKeys]):
     def opening(self) -> Script:
         """Mark the start, from which the first lap is timed."""
         self.mark("start")
+        if self.block.n_earlier % road.BENDS_PER_LAP:
+            self.mark("mid_lap")
         return iter(())
 
     def trial(self, target: str) -> Script:
@@ -218,7 +221,7 @@ class Driving(Task[DrivingKeys]):
         self.view = DriveView(scene="drive", car=car, feedback=self._steering)
 
     @classmethod
-    def caveats(cls, keys: DrivingKeys, markers: pd.DataFrame) -> list[str]:
+    def caveats(cls, keys: DrivingKeys) -> list[str]:
         """Return a sentence on how much the car's own help achieves, if it has any."""
         if not keys.help:
             return []
@@ -252,7 +255,8 @@ class Driving(Task[DrivingKeys]):
             seconds_driven += spans.sum()
             seconds_off += spans[_switched_on(texts, on=["off_road"], off=["on_road"])].sum()
             driving_clock = spans.cumsum() - spans
-            laps += np.diff(driving_clock[texts == "lap"], prepend=0).tolist()
+            times = np.diff(driving_clock[texts == "lap"], prepend=0).tolist()
+            laps += times[1:] if (texts == "mid_lap").any() else times
         rescues = (markers.trial_type == "rescue").sum()
         alone = "the help alone" if keys.help else "no steering at all"
         return {

@@ -40,6 +40,9 @@ class Evidence(Task[EvidenceKeys]):
     """The task. Each decision adds `task.step` of evidence for its side, and takes as much from the other."""
 
     key_type = EvidenceKeys
+    rule_meaning = (
+        "Each hop votes for a side. A side wins when its lead in votes, times task.step, passes the threshold."
+    )
     threshold_meaning = "The evidence that makes a command. Lower is faster, and less sure."
 
     @classmethod

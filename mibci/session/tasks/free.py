@@ -3,6 +3,7 @@
 The decoder runs all the time and is not told of the requests, so any command during rest is a false one.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +13,12 @@ from mibci.core.errors import MibciError
 from mibci.core.movements import REST, rest_classes
 from mibci.core.settings.session import TaskKeys, required
 from mibci.decoding.rules import NONE
-from mibci.session.director import WAIT
+from mibci.decoding.scoring import GRACE
 from mibci.session.measures import outcome_shares
-from mibci.session.tasks.base import IMAGERY_MARGIN_SECONDS, Block, Script, Task, check_range
+from mibci.session.tasks.base import FALSE_COMMAND, IMAGERY_MARGIN_SECONDS, RESTING, Block, Script, Task, check_range
 from mibci.sources.view import View
 
-_GRACE_SECONDS = 1.0  # after a request has gone, in which a command still answers it
-_RESULT_SECONDS = 1.0  # for which a request's outcome is shown
+_RESULT_SECONDS = 1.0  # for which a request's outcome, or a false command, is shown
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +70,7 @@ class Free(Task[FreeKeys]):
     key_type = FreeKeys
     guessable = False
     can_pace_itself = True
+    ends_at_command = True
 
     @classmethod
     def specialised(cls, keys: FreeKeys) -> type[Task[Any]]:
@@ -97,15 +98,17 @@ class Free(Task[FreeKeys]):
 
     def trial(self, target: str) -> Script:
         """Play a stretch of rest, and then a request, which ends at its first command."""
-        self.mark("resting")
+        self.mark(RESTING)
+        last_false = -math.inf
         for _ in self.lead_in(self.keys.rest):
-            self.show("resting", feedback=self._ring())
+            self.show("resting", feedback=self._ring(), stray=self.seconds - last_false < _RESULT_SECONDS)
             yield
             if self.commanded != NONE:
                 self.command(self.classes[self.commanded])
-                self.mark("false_command")
+                self.mark(FALSE_COMMAND)
+                last_false = self.seconds
         self.begin(target)
-        for hop in range(self.n_hops(self.keys.timeout + _GRACE_SECONDS)):
+        for hop in range(self.n_hops(self.keys.timeout + GRACE)):
             if hop < self.n_hops(self.keys.timeout):
                 self.show("imagine", cue=target, feedback=self._ring())
             else:
@@ -120,22 +123,6 @@ class Free(Task[FreeKeys]):
     def _ring(self) -> float:
         """Return how far the ring on the screen is closed, from 0 to 1: the evidence on its way to a command."""
         return round(min(max(self.evidence, 0.0), 1.0), 2)
-
-    @classmethod
-    def caveats(cls, keys: FreeKeys, markers: pd.DataFrame) -> list[str]:
-        """Return a sentence on the false commands during rest, if there was any rest."""
-        texts = markers.trial_type
-        seconds = 0.0
-        # A stretch of rest lasts until the next request or hold.
-        for _, run in markers[texts.isin(["resting", WAIT, *cls.classes])].groupby("run"):
-            until_next = run.onset.diff().shift(-1)
-            seconds += until_next[run.trial_type == "resting"].sum()
-        if not seconds:
-            return []
-        n_false = int((texts == "false_command").sum())
-        minutes = seconds / 60
-        rate = n_false / minutes
-        return [f"In {minutes:.1f} minutes of rest there were {n_false} false commands, {rate:.1f} a minute."]
 
     @classmethod
     def measures(cls, keys: FreeKeys, trials: pd.DataFrame, markers: pd.DataFrame) -> dict[str, str]:

@@ -35,6 +35,9 @@ class Graz(Task[Keys]):
     """The task: imagery of the left or the right hand, after an arrow to that side."""
 
     key_type = GrazKeys
+    rule_meaning = (
+        "Each hop votes for a side, if its probability is above the threshold. The side with more votes wins."
+    )
 
     @classmethod
     def plan(cls, keys: Keys) -> list[Block]:

@@ -131,6 +131,7 @@ class _Home(Task[MenuKeys]):
         self.entry = 0
         self.on: set[str] = set()
         self._selects = 0
+        self.unreached = False  # whether the last device that was chosen did not get its command
 
     def stand_by(self) -> None:
         """Show the menu without a request, and forget a selection that was under way."""
@@ -145,7 +146,7 @@ class _Home(Task[MenuKeys]):
         return view
 
     def prompt(self, request: str | None) -> Generator[None, None, str | None]:
-        """Play a pause and one prompt, and act on its decision. Return the device that was switched, if one was."""
+        """Play a pause and one prompt, and act on its decision. Return the device that was chosen, if one was."""
         keys = self.keys
         self.show_menu(request)
         yield from self.lead_in(keys.pause)
@@ -168,6 +169,11 @@ class _Home(Task[MenuKeys]):
             self.command("cycle")
         return self._select(entries[self.entry]) if self._selects == keys.select_after else None
 
+    def say_unreached(self) -> Script:
+        """Tell the person that the device was not switched, through no fault of theirs."""
+        self.show("text", text="unreached")
+        yield from self.wait(self.keys.pause)
+
     def _take_decision(self) -> Generator[None, None, str]:
         """Play the prompt, and return the class that was decided on its first window, or `none`."""
         yield from self.wait(self.keys.window)
@@ -184,7 +190,7 @@ class _Home(Task[MenuKeys]):
         return "rest"
 
     def _select(self, chosen: str | None) -> str | None:
-        """Open the chosen room, switch the chosen device, or with None go back. Return a device that was switched."""
+        """Open the chosen room, switch the chosen device, or with None go back. Return a device that was chosen."""
         self._selects = 0
         self.command("back" if chosen is None else "select")
         if self.room is None or chosen is None:
@@ -192,8 +198,9 @@ class _Home(Task[MenuKeys]):
             self.entry = 0
             return None
         device = f"{self.room}/{chosen}"
-        self.on ^= {device}
-        self.command(f"{device}/{'on' if device in self.on else 'off'}")
+        self.unreached = not self.command(f"{device}/{'off' if device in self.on else 'on'}")
+        if not self.unreached:
+            self.on ^= {device}
         return device
 
 
@@ -215,7 +222,9 @@ class Free(_Home):
     def opening(self) -> Script:
         """Prompt again and again for `task.free_seconds`. The block has no trials."""
         while self.seconds < self.keys.free_seconds:
-            yield from self.prompt(None)
+            chosen = yield from self.prompt(None)
+            if chosen and self.unreached:
+                yield from self.say_unreached()
 
 
 class Menu(_Home):
@@ -223,6 +232,8 @@ class Menu(_Home):
 
     key_type = MenuKeys
     can_pace_itself = True
+    ends_at_command = True
+    rule_meaning = "Each prompt takes the most probable class of its first window, if that is above the threshold."
     parts = {"cued": Cued, "free": Free}  # noqa: RUF012
 
     @classmethod
@@ -261,7 +272,7 @@ class Menu(_Home):
         return self.shuffled(self.keys.devices)
 
     def trial(self, target: str) -> Script:
-        """Prompt from the list of rooms on, until any device is switched or the prompts are used up."""
+        """Prompt from the list of rooms on, until any device is chosen or the prompts are used up."""
         self.room = None
         self.entry = 0
         self._selects = 0
@@ -271,6 +282,10 @@ class Menu(_Home):
             switched = yield from self.prompt(target)
             if switched:
                 break
+        if switched and self.unreached:
+            self.finish("aborted")
+            yield from self.say_unreached()
+            return
         outcome = self.outcome_of(switched)
         self.finish(outcome)
         view = self.show_menu(target)

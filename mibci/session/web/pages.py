@@ -1,8 +1,8 @@
 """`session.display=browser`: the participant's and the operator's pages, each connected by a WebSocket.
 
-There are three types of message: `setup`, `view` and `status`. Only the newest of each type is kept, and a page is sent
-those that it lacks. So a slow page holds up nothing, and a reloaded page is at once up to date. The participant's page
-reports each view that it has drawn, which gives the rows of frames.csv.
+There are four types of message: `setup`, `view`, `status` and `report`. Only the newest of each is kept, and a page is
+sent those that it lacks. So a slow page holds up nothing, and a reloaded page is at once up to date. The participant's
+page reports each view that it has drawn, which gives the rows of frames.csv.
 """
 
 import asyncio
@@ -17,9 +17,10 @@ from typing import TypedDict
 import numpy as np
 from aiohttp import WSMsgType, web
 
+from mibci.data.sources.session_trials import TARGET_PREFIX
 from mibci.session.display import Act, Cause, Display, Frame
 from mibci.session.messages import OperatorSetup, ParticipantSetup, Status
-from mibci.session.tasks.base import TARGET_PREFIX, TONE
+from mibci.session.tasks.base import TONE
 from mibci.session.web.server import Server
 from mibci.session.web.traces import TraceFilter
 from mibci.sources.view import View
@@ -103,6 +104,10 @@ class Pages(Display):
             self._server.loop.call_soon_threadsafe(self._await_drawing, self._n_views, cause)
         counts = {"id": self._n_views, "cues": self._n_cues, "tones": self._n_tones}
         self._post("view", {**counts, "view": view}, "participant", "operator")
+
+    def show_report(self, html: str) -> None:
+        """Send the report itself, since a page may not link to a file, and the server ends with the session."""
+        self._post("report", {"html": html}, "operator")
 
     def trace(self, samples: np.ndarray) -> None:
         """Keep samples (electrodes, n), in volts, to be sent with the next status."""

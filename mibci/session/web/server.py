@@ -100,7 +100,8 @@ class Server:
     def _security_headers(self) -> dict[str, str]:
         """Return the headers that keep a page from loading anything foreign, and from leaking its address."""
         sockets = " ".join(f"ws://{host}" for host in self._hosts)
-        policy = f"default-src 'self'; connect-src {sockets}; img-src data:; frame-ancestors 'none'"
+        styles = "'self' 'unsafe-inline'"  # the report has its style inside, and inherits this policy when it is opened
+        policy = f"default-src 'self'; connect-src {sockets}; img-src data:; style-src {styles}; frame-ancestors 'none'"
         return {
             "Content-Security-Policy": policy,
             "Referrer-Policy": "no-referrer",

@@ -43,6 +43,7 @@ const link = new Link("participant", {
     lastReport = -Infinity;
     if (!open) screen.show({ scene: "text", text: "offline" });
   },
+  gone: () => screen.show({ scene: "text", text: "ended" }),
 });
 
 function reportVisibility() {
