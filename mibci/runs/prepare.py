@@ -62,6 +62,8 @@ def prepare_subject(settings: Settings, source: Source, cohorts: Cohorts, name: 
     torch.manual_seed(settings.seed)
     model = build_model(settings.model, settings.adapt.supervised)  # first, so that a bad key costs no reading
     calibration_only = settings.evaluation.conditions == ("calibCV",)
+    if not calibration_only:
+        source.check_scorable(name)
     subject = load_subject(source, name, settings.preprocess, settings.cache, calibration_only)
     cohort = None if cohorts.start is None else cohorts.start.without(subject)
     if settings.data.calibration_trials is not None:

@@ -48,7 +48,9 @@ def load_subject(
     calibrated = data.calibration_trials != 0
     reader.markers.check(online, calibrated)
     check_enough_trials(calibration, online, classes if calibrated else [], reader.markers.online)
-    if not source.simulated:
+    if source.notice:
+        reader.notes.append(source.notice)
+    elif not source.simulated:
         refuse_overlap([_own_samples(block, reader.sfreq) for block in calibration + online], reader.sfreq)
     return Subject(
         name=name,

@@ -28,10 +28,12 @@ class Source:
     """The base class of the sources, which list the subjects and each subject's recordings.
 
     simulated: the recordings are not of real people. `open_source` also gives such a class the `simulator.` keys.
+    notice: a note on recordings that were put together from a real person's, and so may repeat themselves.
     online_is_baseline: the online recordings are only rest from before the decoder's use, which the guard may learn.
     """
 
     simulated = False
+    notice: str | None = None
     online_is_baseline = False
 
     def __init__(self, data: Data) -> None:
@@ -44,6 +46,9 @@ class Source:
     def runs(self, subject: str) -> list[Run]:
         """Return a subject's recordings in time order, the calibration first."""
         raise NotImplementedError
+
+    def check_scorable(self, subject: str) -> None:
+        """Refuse a subject whose online recordings can teach a cohort, but cannot score a decoder."""
 
     def cohort(self) -> list[str]:
         """Return the subjects that `pretrain` and `crossSubject` may learn from."""

@@ -9,13 +9,14 @@ import json
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.data import Data
 from mibci.core.settings.declare import Section
 from mibci.core.storage import check_version, natural_key
 from mibci.data.sources.base import CALIBRATION, ONLINE, Run, Source
+from mibci.data.sources.session_trials import read_trials, unplayed_spans
 from mibci.io.read import read_recording
 from mibci.io.recording import Marker, Recording
 
@@ -31,6 +32,7 @@ class ManifestRun(TypedDict):
     name: str  # of the recording's file
     phase: str  # `practice`, `calibration` or `online`
     trials: int
+    ends_at_command: NotRequired[bool]  # each of its trials lasted only until the live decoder's command
 
 
 class Manifest(TypedDict):
@@ -39,6 +41,7 @@ class Manifest(TypedDict):
     format_version: int
     task: str
     simulated: bool
+    notice: NotRequired[str | None]  # describes a participant who is made of a real person's recordings
     start: str  # what the session's first decoder was based on
     decoder: str | None  # the file of its latest decoder
     trials: Section  # the `data.` keys that cut its trials
@@ -141,8 +144,11 @@ class SessionSource(Source):
     def __init__(self, data: Data) -> None:
         super().__init__(data)
         sessions, self._damaged = find_sessions(data.root, data.name)
-        self.simulated = any(manifest["simulated"] for manifest in sessions.values())
-        self._runs = {name: self._list_runs(group) for name, group in _group_into_subjects(sessions).items()}
+        # Early releases called a recorded participant simulated too.
+        self.simulated = any(manifest["simulated"] and not manifest.get("notice") for manifest in sessions.values())
+        self.notice = next((manifest["notice"] for manifest in sessions.values() if manifest.get("notice")), None)
+        self._sessions = _group_into_subjects(sessions)
+        self._runs = {name: self._list_runs(group) for name, group in self._sessions.items()}
 
     def subjects(self) -> list[str]:
         return [*self._runs, *self._damaged]
@@ -155,6 +161,17 @@ class SessionSource(Source):
             raise MibciError(f"{subject} has no calibration block to train on.")
         return self._runs[subject]
 
+    def check_scorable(self, subject: str) -> None:
+        """Refuse online blocks whose trials ended at the live decoder's commands."""
+        for manifest in self._sessions.get(subject, {}).values():
+            by_default = manifest["task"] == "free"  # the only such task of the releases that did not store it
+            if any(run["phase"] == ONLINE and run.get("ends_at_command", by_default) for run in manifest["runs"]):
+                raise MibciError(
+                    f"The online trials of {subject} ended at the live decoder's first command, so they cannot score "
+                    "another decoder. The session's report.html has its commands. To train on its calibration alone, "
+                    "add control=self_paced evaluation.conditions=[calibCV]."
+                )
+
     def _list_runs(self, sessions: Mapping[Path, Manifest]) -> list[Run]:
         """Return the runs of one subject's sessions. Of several online sessions, each is named as its folder is."""
         calibration = []
@@ -164,7 +181,16 @@ class SessionSource(Source):
             calibration += [(CALIBRATION, path) for path in _files(eeg, manifest, CALIBRATION)]
             online += [(name, path) for path in _files(eeg, manifest, ONLINE)]
         files = calibration + online
-        return [Run(session, partial(read_recording, path, self.data.reading)) for session, path in files]
+        return [Run(session, partial(read_played, path, self.data)) for session, path in files]
+
+
+def read_played(path: Path, data: Data) -> Recording:
+    """Read a run's file, with all marked as bad that trials.csv does not list as a completed trial."""
+    recording = read_recording(path, data.reading)
+    study = path.parents[3]
+    trials = read_trials(study / DERIVATIVES / path.parents[1].relative_to(study))[path.name]
+    recording.bad_spans += unplayed_spans(recording, trials, data.classes or ())
+    return recording
 
 
 def _group_into_subjects(sessions: Mapping[Path, Manifest]) -> dict[str, dict[Path, Manifest]]:
@@ -195,14 +221,18 @@ def _files(eeg: Path, manifest: Manifest, phase: str) -> list[Path]:
 class SessionSoFar(Source):
     """The blocks that a running session has recorded, and now trains on.
 
+    notice: that of a recorded participant, or None.
     unlabelled: the blocks are rest, for a decoder that takes only the signal's scale from them. Training needs labels
         all the same, so the blocks are cut into trials that get the classes in turn.
     """
 
-    def __init__(self, data: Data, paths: Sequence[Path], simulated: bool, unlabelled: bool) -> None:
+    def __init__(
+        self, data: Data, paths: Sequence[Path], simulated: bool, notice: str | None, unlabelled: bool
+    ) -> None:
         super().__init__(data)
         self.paths = paths
         self.simulated = simulated
+        self.notice = notice
         self.unlabelled = unlabelled
         self.online_is_baseline = unlabelled and data.calibration_trials == 0
 
@@ -215,7 +245,7 @@ class SessionSoFar(Source):
 
     def _read(self, path: Path) -> Recording:
         """Read one block, and give it placeholder trials if it is unlabelled."""
-        recording = read_recording(path, self.data.reading)
+        recording = read_played(path, self.data)
         if self.unlabelled:
             recording.marker_sources = []
             recording.markers = self._placeholder_markers(recording)
