@@ -12,7 +12,16 @@ from mibci.core.settings.declare import declared_keys, unknown_key
 from mibci.core.settings.run import Settings
 
 # Their values are paths, which are taken letter for letter.
-_PATH_KEYS = ("data.root", "output_dir", "checkpoint", "cohort", "data.labels", "data.hold.decoder", "hydra.sweep.dir")
+_PATH_KEYS = (
+    "data.root",
+    "output_dir",
+    "checkpoint",
+    "cohort",
+    "data.labels",
+    "data.hold.decoder",
+    "hydra.sweep.dir",
+    "data.subject_files",
+)
 # These configure classes that have more arguments than the YAML files list, and that check them themselves.
 OPEN_SECTIONS = (
     *("trainer.", "logger.", "callbacks.", "model.arguments"),

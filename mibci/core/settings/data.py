@@ -1,5 +1,6 @@
 """The `data.` keys, which find and cut the recordings, and the `simulator.` keys."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal
@@ -34,6 +35,9 @@ class ReadOptions:
     labels: str | None = key(None, "A separate file with the trials' labels. {stem} stands for the recording's name.")
     label_marker: Name = key(783, "The marker of the cues that get their labels from data.labels.")
     label_variable: str | None = key(None, "The variable to read from data.labels, if that file has several.")
+    person: Name | None = key(
+        None, "For a table or an array that holds several people: whom to read, or `each` for a subject of each."
+    )
 
 
 @dataclass(frozen=True)
@@ -87,8 +91,13 @@ class _Recordings:
     source: str = key("mibci.data.sources.files:FileSource", "The class that finds the recordings; set by data=.")
     root: str | None = key(None, "The folder with the recordings, or a glob with a folder for each subject.")
     subject_folders: str | None = key(None, "A glob for the subjects' folders under root, used if it matches any.")
+    subject_files: str | None = key(
+        None,
+        "For people who share a folder: the part of a file's name that names the person, with # for a number, ? for "
+        "a letter or digit, and * for several, as in A#. By default the usual names are recognised; `none` pools them.",
+    )
     subjects: Names | None = key(None, "The subjects to run, by name or number. By default all.")
-    calibration: Names | None = key(None, "The calibration files: a glob or a list of globs.")
+    calibration: Names | None = key(None, "The calibration files, or runs of data=moabb: a glob or a list of globs.")
     online: Names | Mapping[str, Names] | None = key(
         None, "The online files as globs, or a mapping from each session's name to its globs."
     )
@@ -135,6 +144,12 @@ class Data(ReadOptions, _Recordings):
     def reading(self) -> ReadOptions:
         """Return only the keys that the file readers need."""
         return ReadOptions(**{entry.name: getattr(self, entry.name) for entry in fields(ReadOptions)})
+
+
+def window_within(seconds: float) -> tuple[float, float]:
+    """Return the default `data.window`, shortened for a task of so many seconds. A brief task is taken from its cue."""
+    start, end = Data.window
+    return start if seconds > 1 else 0, math.floor(10 * min(end, seconds) + 1e-6) / 10
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,7 @@ def reduce_cached(
         return reduce_recording(recording, picks, sfreq, notch)
     hashes = [content_hash(path) for path in recording.files]
     scale = np.asarray(recording.scale).tolist()
-    key = (_CACHE_FORMAT, hashes, list(picks), scale, sfreq, notch, settings)
+    key = (_CACHE_FORMAT, hashes, recording.fingerprint, list(picks), scale, sfreq, notch, settings)
     entry = cache_folder() / f"{hashlib.sha256(repr(key).encode()).hexdigest()}.npz"
     if (cached := _read_entry(entry)) is not None:
         return cached

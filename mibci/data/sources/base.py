@@ -12,6 +12,11 @@ from mibci.io.recording import Recording
 
 CALIBRATION = "calibration"  # the session of the calibration blocks
 ONLINE = "online"  # the online session, unless there are several with names of their own
+# Groups of `data.` keys, for `Source.unused_keys`.
+FOLDER_KEYS = ("subject_folders", "subject_files", "person")
+NAME_KEYS = ("name", "arguments")
+VARIABLE_KEYS = ("signal", "positions", "positions_in", "axes", "tmin")
+LABEL_KEYS = ("labels", "label_marker", "label_variable")
 
 
 class Run(NamedTuple):
@@ -30,11 +35,13 @@ class Source:
     simulated: the recordings are not of real people. `open_source` also gives such a class the `simulator.` keys.
     notice: a note on recordings that were put together from a real person's, and so may repeat themselves.
     online_is_baseline: the online recordings are only rest from before the decoder's use, which the guard may learn.
+    unused_keys: the `data.` keys that mean nothing to this source, and which `open_source` therefore refuses.
     """
 
     simulated = False
     notice: str | None = None
     online_is_baseline = False
+    unused_keys: tuple[str, ...] = ()
 
     def __init__(self, data: Data) -> None:
         self.data = data
@@ -46,6 +53,10 @@ class Source:
     def runs(self, subject: str) -> list[Run]:
         """Return a subject's recordings in time order, the calibration first."""
         raise NotImplementedError
+
+    def notes(self, subject: str) -> list[str]:
+        """Return what the user should know of how a subject's recordings were chosen. Call `runs` first."""
+        return []
 
     def check_scorable(self, subject: str) -> None:
         """Refuse a subject whose online recordings can teach a cohort, but cannot score a decoder."""
@@ -80,5 +91,14 @@ def open_source(data: Data, simulation: Simulation) -> Source:
         kind = pkgutil.resolve_name(data.source)
     except (ImportError, AttributeError, ValueError) as error:
         raise MibciError(f"data.source={data.source} names no class ({error}). Choose it with data=.") from error
+    _refuse_unused_keys(data, kind)
     source: Source = kind(data, simulation) if kind.simulated else kind(data)
     return source
+
+
+def _refuse_unused_keys(data: Data, kind: type[Source]) -> None:
+    """Refuse a key that was set although the source would ignore it."""
+    for name in kind.unused_keys:
+        if getattr(data, name) != getattr(Data(), name):
+            advice = "For your own recordings, add data=files." if kind.simulated else "Remove it."
+            raise MibciError(f"data.{name} has no meaning for the data source {kind.__name__}. {advice}")

@@ -6,33 +6,106 @@ import glob
 import itertools
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from mibci.core.errors import MibciError
-from mibci.core.settings.declare import Names, as_tuple
+from mibci.core.people import people_pattern, person_in
+from mibci.core.settings.declare import Name, Names, as_tuple
 from mibci.core.storage import natural_key
-from mibci.data.sources.base import CALIBRATION, ONLINE, Run, Source
+from mibci.data.sources.base import CALIBRATION, NAME_KEYS, ONLINE, Run, Source
 from mibci.data.trials import TrialRules
 from mibci.io.formats.integrity import check_present
+from mibci.io.meaning.people import EACH, SeveralPeople
 from mibci.io.read import file_order, read_recording
 from mibci.io.recording import Recording
 from mibci.io.trial_files import FROM_PATH, read_trials
 
 # Companions of a recording that a wide glob such as `run-1*` also matches.
-_COMPANIONS = (".json", ".eeg", ".vmrk", ".fdt", "_events.tsv", "_channels.tsv")
+_COMPANIONS = (".json", ".eeg", ".vmrk", ".fdt", ".info", "_events.tsv", "_channels.tsv")
 _HEADER_SUFFIXES = (".vhdr", ".set")  # files that can be equal for different signals, which lie beside them
 _LISTED_FILES = 12  # in an error message
 
 
+class _Member(NamedTuple):
+    """Where a subject's recordings are.
+
+    pattern, label: for a folder with several people, `data.subject_files` and what it finds in this subject's files.
+    person: for files with several people, the value of `data.person` that reads this subject.
+    """
+
+    folder: Path
+    pattern: str | None = None
+    label: str | None = None
+    person: Name | None = None
+
+    def owns(self, path: Path) -> bool:
+        """Return whether a file of the folder is this subject's."""
+        return self.pattern is None or person_in(_name_below(path, self.folder), self.pattern) == self.label
+
+
 class FileSource(Source):
-    """Recordings in a folder for each subject, which `data.calibration` and `data.online` pick by globs."""
+    """Recordings that `data.calibration` and `data.online` pick by globs.
+
+    A subject is a folder, or one of several people in a folder or in a file.
+    """
+
+    unused_keys = NAME_KEYS
+
+    @cached_property
+    def _members(self) -> dict[str, _Member]:
+        """Return where each subject's recordings are, by the subject's name."""
+        members = {}
+        for folder_name, folder in self.folders.items():
+            for in_folder in self._people_in_folder(folder):
+                for member in self._people_in_files(in_folder):
+                    own_names = [str(name) for name in (member.label, member.person) if name is not None]
+                    needs_folder = len(self.folders) > 1 or not own_names
+                    members["_".join([folder_name, *own_names] if needs_folder else own_names)] = member
+        return members
+
+    def _people_in_folder(self, folder: Path) -> list[_Member]:
+        """Return a member for each person whom the files' names tell apart, or else one for the whole folder."""
+        phases = self._names_by_phase(folder)
+        names = [name for phase in phases for name in phase]
+        given = self.data.subject_files
+        pattern = None if given == "none" else given or people_pattern(names)
+        if pattern is None:
+            return [_Member(folder)]
+        people = [{person_in(name, pattern) for name in phase} - {None} for phase in phases]
+        if given is None and len(set.intersection(*people)) < 2:  # one person's decoder is tried on another
+            return [_Member(folder)]
+        if not any(people):
+            found = f"such as {names[0]}" if names else "of which there are none"
+            raise MibciError(f"data.subject_files={pattern} is in no name of the files in {folder}, {found}.")
+        return [_Member(folder, pattern, label) for label in sorted(set.union(*people), key=natural_key)]
+
+    def _names_by_phase(self, folder: Path) -> list[list[str]]:
+        """Return the names of the files that the calibration's globs match, and of those that the online ones do."""
+        online = [pattern for patterns in self._online_patterns().values() for pattern in as_tuple(patterns)]
+        return [
+            [_name_below(path, folder) for pattern in patterns for path in _matching_files(str(pattern), folder)]
+            for patterns in (as_tuple(self.data.calibration), online)
+            if patterns
+        ]
+
+    def _people_in_files(self, member: _Member) -> list[_Member]:
+        """With `data.person=each`, return a member for each person in the first file."""
+        if self.data.person != EACH:
+            return [member._replace(person=self.data.person)]
+        try:
+            read_recording(self._list_files(member)[0][1], self.data.reading)
+        except SeveralPeople as several:
+            return [member._replace(person=person) for person in several.people]
+        return [member]
 
     @cached_property
     def folders(self) -> dict[str, Path]:
-        """Return each subject's folder, by the subject's name."""
+        """Return the folders that `data.root` and `data.subject_folders` name, by their subjects' names."""
         if self.data.root is None:
             raise MibciError("Set data.root to the folder with the recordings, or to a glob with a folder per subject.")
         root = Path(self.data.root).expanduser()
@@ -51,29 +124,50 @@ class FileSource(Source):
         return dict(zip(names, folders, strict=True))
 
     def subjects(self) -> list[str]:
-        return list(self.folders)
+        return list(self._members)
+
+    def notes(self, subject: str) -> list[str]:
+        """Say if people were found by their files' names, or if one subject's files seem to be of several."""
+        member = self._members[subject]
+        if self.data.subject_files is not None:
+            return []
+        if member.pattern is not None:
+            return [
+                f"The files' names tell different people apart, as {member.pattern}, so each is a subject. "
+                "data.subject_files=none pools them."
+            ]
+        names = [name for phase in self._names_by_phase(member.folder) for name in phase]
+        if pattern := people_pattern(names):
+            people = dict.fromkeys(str(person_in(name, pattern)) for name in names)
+            return [
+                f"By their names, the files are of different people ({', '.join(people)}), so this scores a transfer "
+                "between people. If that is meant, or if they are one person's, set data.subject_files=none."
+            ]
+        return []
 
     def runs(self, subject: str) -> list[Run]:
         """Return a run for each file, or with `data.markers=path`, one run of all the trial files of each session."""
-        files = self._list_files(subject)
+        member = self._members[subject]
+        options = replace(self.data.reading, person=member.person)
+        files = self._list_files(member)
         _refuse_repeats(files)
         if self.data.markers != FROM_PATH:
-            return [Run(session, partial(read_recording, path, self.data.reading)) for session, path in files]
+            return [Run(session, partial(read_recording, path, options)) for session, path in files]
         runs = []
         for session, group in itertools.groupby(files, lambda file: file[0]):
             paths = [path for _, path in group]
-            runs.append(Run(session, partial(self._read_trials, paths, self.folders[subject])))
+            runs.append(Run(session, partial(self._read_trials, paths, member.folder)))
         return runs
 
-    def _list_files(self, subject: str) -> list[tuple[str, Path]]:
+    def _list_files(self, member: _Member) -> list[tuple[str, Path]]:
         """Return (session, path) for each file of the subject, the calibration first."""
         sessions = self._online_patterns()
         files = []
         no_calibration = self.data.calibration is None and self.data.calibration_trials == 0 and sessions
         if not no_calibration:
-            files += [(CALIBRATION, path) for path in self._find(subject, "data.calibration", self.data.calibration)]
+            files += [(CALIBRATION, path) for path in self._find(member, "data.calibration", self.data.calibration)]
         for session, patterns in sessions.items():
-            files += [(str(session), path) for path in self._find(subject, "data.online", patterns)]
+            files += [(str(session), path) for path in self._find(member, "data.online", patterns)]
         return files
 
     def _online_patterns(self) -> Mapping[str, Names]:
@@ -102,9 +196,9 @@ class FileSource(Source):
             )
         return recording
 
-    def _find(self, subject: str, key: str, patterns: Names | None) -> list[Path]:
+    def _find(self, member: _Member, key: str, patterns: Names | None) -> list[Path]:
         """Return the recordings in the subject's folder that match `patterns`, the value of the setting `key`."""
-        folder = self.folders[subject]
+        folder = member.folder
         if patterns is None:
             raise MibciError(f"Set {key} to a glob, or a list of globs, under data.root.")
         found: list[Path] = []
@@ -113,7 +207,15 @@ class FileSource(Source):
             if not matches:
                 raise MibciError(f"No file in {folder} matches {key}={pattern}. It holds: {_list_folder(folder)}.")
             found += [path for path in matches if not _is_companion(path)] or matches
-        return list(dict.fromkeys(found))
+        own = list(filter(member.owns, dict.fromkeys(found)))
+        if not own:
+            raise MibciError(f"None of the files that {key} matches in {folder} is {member.label}'s.")
+        return own
+
+
+def _name_below(path: Path, folder: Path) -> str:
+    """Return a file's path from the folder on, with forward slashes."""
+    return path.relative_to(folder).as_posix() if path.is_relative_to(folder) else path.name
 
 
 def _expand(pattern: str, root: Path | None = None) -> list[Path]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from mibci.core.errors import MibciError
 from mibci.core.settings.data import Data
-from mibci.data.sources.base import CALIBRATION, ONLINE, Run, Source
+from mibci.data.sources.base import CALIBRATION, LABEL_KEYS, NAME_KEYS, ONLINE, VARIABLE_KEYS, Run, Source
 from mibci.io.read import from_raw
 
 
@@ -15,6 +15,8 @@ class InMemory(Source):
 
     calibration, online: `mne.io.Raw` objects in time order.
     """
+
+    unused_keys = ("root", "person", *NAME_KEYS, *VARIABLE_KEYS, *LABEL_KEYS)
 
     def __init__(self, data: Data, calibration: Sequence[Any] = (), online: Sequence[Any] = ()) -> None:
         super().__init__(data)

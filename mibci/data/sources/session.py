@@ -15,7 +15,7 @@ from mibci.core.errors import MibciError
 from mibci.core.settings.data import Data
 from mibci.core.settings.declare import Section
 from mibci.core.storage import check_version, natural_key
-from mibci.data.sources.base import CALIBRATION, ONLINE, Run, Source
+from mibci.data.sources.base import CALIBRATION, FOLDER_KEYS, ONLINE, VARIABLE_KEYS, Run, Source
 from mibci.data.sources.session_trials import read_trials, unplayed_spans
 from mibci.io.read import read_recording
 from mibci.io.recording import Marker, Recording
@@ -140,6 +140,8 @@ class SessionSource(Source):
     A participant's later session is a subject of its own if it has a calibration, and otherwise a further online
     session. A session with a damaged manifest is listed as a subject too, which fails while the others go on.
     """
+
+    unused_keys = ("calibration", "online", "arguments", *FOLDER_KEYS, *VARIABLE_KEYS)
 
     def __init__(self, data: Data) -> None:
         super().__init__(data)
