@@ -43,7 +43,7 @@ _MEANINGS = {
         r"^(acc|acl|gyr|magn?[\W_]*[xyz\d]|magnet|mot[._]|motion|quat|imu|[xyz][\W_]*(dir|axis))|accel|gyro|compass|euler"
         r"|orient|^(roll|pitch|yaw|([agmq]|rot|ang|grav)?[\W_]*[xyz]|q[\W_]*[w0-4])$|" + _whole_word("acc|gyr|mag"),
     ),
-    "the device's state": ("misc", r"batt|rssi|^(fw|firmware|wireless|signal.?strength|poor.?signal)"),
+    "the device's state": ("misc", r"batt|^v?bat$|rssi|^(fw|firmware|wireless|signal.?strength|poor.?signal)"),
     "a counter": ("misc", r"^(counter|packet|package|sample|index|seq|frame)|count(er)?$"),
     "a trial's number": ("misc", r"^(epoch|trial|block|run|session|subject|participant)"),
     "another sensor": ("misc", r"^(gsr|eda|resp|temp(?!oral)|ppg|pleth|spo2|sao2|pulse|heart|optics|hr$|bpm)"),

@@ -94,6 +94,7 @@ class Arranged(Contents):
     label_lines: the names of the `lines` that hold labels, whatever those names suggest.
     scale: volts per stored number, where the file's layout implies it.
     trial_starts: the samples at which a label is a new cue even though it has not changed.
+    signal_name, class_names: see `Recording`.
     """
 
     sources: list[MarkerSource] = field(default_factory=list)
@@ -103,6 +104,8 @@ class Arranged(Contents):
     label_lines: list[str] = field(default_factory=list)
     scale: float | None = None
     trial_starts: np.ndarray | None = None
+    signal_name: str = ""
+    class_names: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: np.ndarray, sfreq: float, channels: list[Channel], **details: Any) -> "Arranged":

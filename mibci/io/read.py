@@ -1,5 +1,6 @@
 """Opening a recording in any supported format: choose the reader, run it, and interpret what it found."""
 
+import hashlib
 import pkgutil
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,13 @@ from mibci.core.errors import MibciError
 from mibci.core.settings.data import ReadOptions
 from mibci.core.storage import natural_key
 from mibci.io.contents import Arranged, Contents, Streams, Table, Variables
+from mibci.io.formats.bci2000 import is_bci2000
 from mibci.io.formats.integrity import check_present, fingerprint
 from mibci.io.formats.mne_formats import raw_contents
+from mibci.io.formats.text import holds_table_of_numbers
 from mibci.io.meaning.interpret import as_arranged, interpret
 from mibci.io.meaning.parts import join_runs
+from mibci.io.meaning.people import one_persons_table, one_persons_variables
 from mibci.io.meaning.sidecars import apply_bids_channels, apply_label_file, bids_events
 from mibci.io.meaning.streams import arrange_streams
 from mibci.io.meaning.variables import arrange_variables
@@ -45,12 +49,21 @@ _CONVERSIONS = {
     ".npy": "Save it with numpy.savez, together with its rate, channel names and markers.",
     ".xlsx": "Save the sheet as CSV.",
 }
+Parsed = Contents | Table | Variables | Streams
 _RATE_TOLERANCE = 1e-3  # by which data.sfreq may differ from the file's own rate, as a share of it
 
 
 def ending(path: Path) -> str:
     """Return the file's ending in lower case. `.fif.gz` counts as one ending."""
     return ".fif.gz" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
+
+
+def format_of(path: Path) -> str | None:
+    """Return the key of READERS for this file, or None. A plain table of numbers is read whatever its ending."""
+    has_open_ending = ending(path) == ".dat" or ending(path) not in (*READERS, *_CONVERSIONS)
+    if has_open_ending and path.is_file() and not is_bci2000(path) and holds_table_of_numbers(path):
+        return ".txt"
+    return ending(path) if ending(path) in READERS else None
 
 
 def file_order(path: object) -> list[Any]:
@@ -68,7 +81,8 @@ def read_recording(path: Path, options: ReadOptions | None = None) -> Recording:
     reader = _choose_reader(path)
     try:
         parsed = pkgutil.resolve_name(f"mibci.io.formats.{reader}")(path)
-        recording = _to_recording(parsed, path, options)
+        one_person = _one_person(parsed, path, options)
+        recording = _to_recording(one_person or parsed, path, options)
     except MibciError:
         raise
     except Exception as error:  # parsers fail in every way on a damaged file
@@ -79,6 +93,8 @@ def read_recording(path: Path, options: ReadOptions | None = None) -> Recording:
     recording.files = recording.files or [path]
     signal_file = recording.files[-1] if ending(path) in (".vhdr", ".set") else path
     recording.fingerprint = fingerprint(signal_file)
+    if one_person is not None:  # the people of one file have different recordings
+        recording.fingerprint += f"-{hashlib.sha256(str(options.person).encode()).hexdigest()[:8]}"
     if isinstance(options.sfreq, int | float) and abs(options.sfreq / recording.sfreq - 1) > _RATE_TOLERANCE:
         raise MibciError(
             f"{path.name} states {recording.sfreq:g} Hz, but data.sfreq={options.sfreq:g}. Remove data.sfreq."
@@ -94,16 +110,32 @@ def from_raw(raw: Any, name: str, options: ReadOptions) -> Recording:
 
 def _choose_reader(path: Path) -> str:
     """Return the file's reader as `module:function`. Refuse an unknown format, or a file that is too large."""
-    if ending(path) not in READERS:
+    kind = format_of(path)
+    if kind is None:
         advice = _CONVERSIONS.get(ending(path), "Convert it to FIF, for example with mne.io.read_raw(...).save(...).")
-        raise MibciError(f"{path.name} is in a format that mibci does not read. {advice} It reads: {' '.join(READERS)}")
-    reader, gigabytes = READERS[ending(path)]
+        raise MibciError(
+            f"{path.name} is in a format that mibci does not read. {advice} It reads plain tables of numbers, and: "
+            f"{' '.join(READERS)}"
+        )
+    reader, gigabytes = READERS[kind]
     if path.stat().st_size > gigabytes * 2**30:
         raise MibciError(f"{path.name} is larger than {gigabytes} GB, the limit for its format. Split it into runs.")
     return reader
 
 
-def _to_recording(parsed: Contents | Table | Variables | Streams, path: Path, options: ReadOptions) -> Recording:
+def _one_person(parsed: Parsed, path: Path, options: ReadOptions) -> Parsed | None:
+    """Return the part of a file that `data.person` chooses, or None if the file does not tell people apart."""
+    chosen: Parsed | None = None
+    if isinstance(parsed, Table):
+        chosen = one_persons_table(parsed, options.person, path.name)
+    elif isinstance(parsed, Variables):
+        chosen = one_persons_variables(parsed, options.person, path.name)
+    if chosen is None and options.person is not None:
+        raise MibciError(f"{path.name} has no column or variable that names several people. Remove data.person.")
+    return chosen
+
+
+def _to_recording(parsed: Parsed, path: Path, options: ReadOptions) -> Recording:
     """Find the runs in what a reader returned, interpret each run, and join them."""
     runs: list[tuple[str, Arranged]]
     if isinstance(parsed, Variables):

@@ -71,6 +71,7 @@ class MarkerSource:
         the bits that never change.
     reason: why it has its priority, for `mibci inspect`.
     problem: the error message to give if its markers are needed, when they cannot be used.
+    durations: the seconds for which each marker of the first reading typically lasts, where the file shows that.
     """
 
     name: str
@@ -78,6 +79,7 @@ class MarkerSource:
     priority: Priority = Priority.CUES
     reason: str = ""
     problem: str | None = None
+    durations: dict[str, float] = field(default_factory=dict)
 
 
 class Decision(NamedTuple):
@@ -105,6 +107,8 @@ class Recording:
     parts: the texts of the markers that stand at the start of each run, if the file holds several runs.
     unlike_eeg: the channels whose names suggest EEG but whose values do not, each with the reason.
     started: the first sample's timestamp in seconds, if the file has a clock.
+    signal_name: the variable that holds the signal, in a file of variables.
+    class_names: what the file itself calls the class of each marker, if it says.
     """
 
     name: str
@@ -130,6 +134,8 @@ class Recording:
     parts: list[str] = field(default_factory=list)
     unlike_eeg: dict[str, str] = field(default_factory=dict)
     started: float = math.nan
+    signal_name: str = ""
+    class_names: dict[str, str] = field(default_factory=dict)
     unit_origin: UnitOrigin = UnitOrigin.STATED
     _probe: np.ndarray | None = field(default=None, init=False, repr=False)
 

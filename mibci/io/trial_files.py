@@ -19,6 +19,10 @@ from mibci.io.read import read_recording
 from mibci.io.recording import Marker, MarkerSource, Recording, from_array, marker_text
 
 FROM_PATH = "path"
+_CLASS_WORD = re.compile(r"(?i)(class|label|cond(ition)?|task|target|categor(y|ies))$")
+_COUNTER = re.compile(
+    r"(?i)(trial|epoch|sample|segment|rep(etition)?|run|block|day|ses(s|sion)?|sub(j|ject)?|participant|patient|^[sp])$"
+)
 _FEWEST_IN_A_ROW = 3  # trials of each class, below which their order says nothing
 _RATE_TOLERANCE = 0.01  # by which a file's rate may differ from the median rate, as a share of it
 _MOST_NOTES = 5  # that are passed on from the single files
@@ -54,19 +58,74 @@ def _matches(text: str, name: str) -> list[range]:
     ]
 
 
-def class_in(path: Path, texts: Collection[str]) -> str | None:
-    """Return which of the classes' markers (`texts`) the path names, or None if it names none.
+class NumberPlace(NamedTuple):
+    """One place at which paths have a number.
 
-    The last part of the path that names exactly one class decides, so `left/left_vs_right-1.csv` is `left`.
+    sign: how plainly it is a class, from 0 for `class_1` up. A counter such as `trial_2` has no place at all.
+    numbers: each path's number there, or None.
+    """
+
+    sign: int
+    numbers: list[str | None]
+
+
+def number_places(paths: Sequence[Path]) -> list[NumberPlace]:
+    """Return the places whose numbers could be classes, the plainest first, then those with few values."""
+    signs: dict[tuple[int, int], int] = {}  # by the folder's depth above the file, and the number's position there
+    numbers: dict[tuple[int, int], list[str | None]] = {}
+    for index, path in enumerate(paths):
+        for depth, part in enumerate([path.stem, *reversed(path.parent.parts)]):
+            for position, match in enumerate(re.finditer(r"([^\W\d_]*)[\W_]*?(\d+)", part)):
+                word, digits = match.groups()
+                if _COUNTER.search(word):
+                    continue
+                is_folder_name = depth > 0 and part == digits
+                is_padded = len(digits) > 2 and digits.startswith("0")
+                sign = 0 if _CLASS_WORD.search(word) else 1 if is_folder_name else 3 if is_padded else 2
+                signs[depth, position] = max(sign, signs.get((depth, position), 0))
+                numbers.setdefault((depth, position), [None] * len(paths))[index] = str(int(digits))
+    places = [NumberPlace(signs[place], found) for place, found in numbers.items()]
+    return sorted(places, key=lambda place: (place.sign, len(set(place.numbers))))
+
+
+def classes_in(paths: Sequence[Path], texts: Collection[str]) -> list[str | None]:
+    """Return which of the classes' markers (`texts`) each path names, or None where it names none.
+
+    Markers that are bare numbers are looked for at one place in all paths, so that a trial's number is no class.
+    """
+    if not all(map(str.isdecimal, texts)):
+        return [_class_word_in(path, texts) for path in paths]
+    places = [place for place in number_places(paths) if place.sign == 0 or set(place.numbers) & set(texts)]
+    if not places:
+        return [None] * len(paths)
+    best, *others = places
+    for other in others:
+        is_rival = other.sign == best.sign and len(set(other.numbers)) == len(set(best.numbers))
+        for path, first, second in zip(paths, best.numbers, other.numbers, strict=True):
+            if is_rival and first != second:
+                raise _unclear_class(path, [str(first), str(second)])
+    return [number if number in texts else None for number in best.numbers]
+
+
+def class_in(path: Path, texts: Collection[str]) -> str | None:
+    """Return `classes_in` for one path."""
+    return classes_in([path], texts)[0]
+
+
+def _unclear_class(path: Path, texts: Collection[str]) -> MibciError:
+    """Return the error for a path that names several classes."""
+    return MibciError(
+        f"The name {path} has both {' and '.join(sorted(texts))}, so its class is not clear. "
+        "Give more of the name in data.classes, as in {left:class_1}."
+    )
+
+
+def _class_word_in(path: Path, texts: Collection[str]) -> str | None:
+    """Return the marker that the last part of the path with exactly one has: `left/left_vs_right-1.csv` is `left`.
+
     A longer match wins over one within it: `left_hand` over `hand`.
     """
     parts = [*path.parent.parts, path.stem]
-    if all(map(str.isdecimal, texts)):
-        # In 2/trial-1.csv the class is 2, the number that is a whole name.
-        for part in parts:
-            for text in texts:
-                if range(len(words(part))) in _matches(text, part):
-                    return text
     ambiguous: set[str] = set()
     for part in reversed(parts):
         found = [(text, set(match)) for text in texts for match in _matches(text, part)]
@@ -75,10 +134,7 @@ def class_in(path: Path, texts: Collection[str]) -> str | None:
             return longest.pop()
         ambiguous = ambiguous or longest
     if ambiguous:
-        raise MibciError(
-            f"The name {path} has both {' and '.join(sorted(ambiguous))}, so its class is not clear. "
-            "Give more of the name in data.classes, as in {left:class_1}."
-        )
+        raise _unclear_class(path, ambiguous)
     return None
 
 
@@ -90,9 +146,8 @@ def read_trials(paths: Sequence[Path], root: Path, texts: Collection[str], optio
     """
     trials = []
     unnamed = []
-    for path in paths:
-        relative = path.relative_to(root) if path.is_relative_to(root) else Path(path.name)
-        text = class_in(relative, texts)
+    names = [path.relative_to(root) if path.is_relative_to(root) else Path(path.name) for path in paths]
+    for path, relative, text in zip(paths, names, classes_in(names, texts), strict=True):
         if text is None:
             unnamed.append(str(relative))
             continue

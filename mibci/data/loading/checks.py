@@ -9,6 +9,7 @@ from mibci.core.errors import MibciError
 from mibci.data.blocks import Block, by_session
 from mibci.data.loading.cutting import LOSSY
 from mibci.data.trials import CUT_OFF, TOO_SHORT, TrialRules
+from mibci.io.meaning.class_variables import contradicted_classes
 from mibci.io.meaning.cues import choose_cues, list_markers
 from mibci.io.meaning.lines import AN_OUTPUT
 from mibci.io.recording import MarkerSource, Priority, Recording
@@ -44,6 +45,8 @@ class MarkerLedger:
         elif used:
             self._refuse_outputs_as_cues(recording, used[0])
         self._remember_unused_sources(recording)
+        if contradictions := contradicted_classes(self.rules.classes, recording.class_names):
+            self.notes.append(f"data.classes may be swapped: by the files' own names, {'; '.join(contradictions)}.")
         counts = self.calibration if calibrating else self.online
         counts.update(recording.marker_counts())
         if recording.label_file is not None:

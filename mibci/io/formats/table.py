@@ -46,6 +46,8 @@ def read_table(path: Path) -> Table:
 
     repeated_header = lines[header_rows[-1]] if header_rows else None
     body = [line.strip(" ") for line in lines[first_data:] if line != repeated_header]
+    if not body:
+        raise MibciError(f"{path.name} has a header, but no rows of data.")
     width, torn = _find_torn_rows(body, delimiter, width)
     for row in torn:
         body[row] = delimiter.join(["nan"] * width)

@@ -41,6 +41,7 @@ _BOOKKEEPING = (
     r"(^|\.)(previous|urevent|urchanlocs|orig|history|reject|stats|etc|chaninfo|elec|grad|ica\w+)(\.|$)"
     r"|chanlocs\.(?!labels|type)"
 )
+_SHORTEST_SIGNAL = 16  # a signal has more samples than this
 _MOST_COLUMNS = 32  # of a matrix whose columns are offered as vectors
 
 
@@ -84,6 +85,19 @@ def as_array(value: Any) -> np.ndarray:
 def is_numeric(array: np.ndarray) -> bool:
     """Return whether the array holds numbers or booleans."""
     return array.dtype.kind in "fiub"
+
+
+def signal_size(value: Any) -> int:
+    """Count the numbers in a variable that could be a signal: a matrix, epochs, or a cell of matrices. Else give 0."""
+    is_cell = isinstance(value, list)
+    arrays = value if is_cell else [value]
+    if not all(isinstance(array, np.ndarray) and array.dtype.kind in "fiu" for array in arrays):
+        return 0
+    arrays = [array for array in arrays if array.size]
+    allowed_axes = (2,) if is_cell else (2, 3)
+    if not all(array.ndim in allowed_axes and max(array.shape) > _SHORTEST_SIGNAL for array in arrays):
+        return 0
+    return sum(array.size for array in arrays)
 
 
 def _may_be_rate(array: np.ndarray) -> bool:

@@ -108,6 +108,8 @@ def _bare_recording(contents: Arranged, name: str, roles: list[Role], options: R
         files=contents.files,
         notes=contents.notes,
         decisions=contents.decisions,
+        signal_name=contents.signal_name,
+        class_names=contents.class_names,
         started=np.nan if contents.times is None else float(contents.times[0]),
     )
 

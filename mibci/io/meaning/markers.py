@@ -28,6 +28,7 @@ def event_source(events: Events, contents: Contents, sfreq: float, spans: list[S
     texts = {value: marker_text(value) for value in set(events.values)}
     onsets = seconds * sfreq
     markers = []
+    lasting = []
     for value, onset, duration, segment in zip(events.values, onsets, durations, segments.tolist(), strict=True):
         text = texts[value]
         if not text or np.isnan(onset):
@@ -40,7 +41,17 @@ def event_source(events: Events, contents: Contents, sfreq: float, spans: list[S
             spans.append(Span(segment, start, max(start + 1, round(onset + length)), "inside a BAD annotation"))
         elif not is_seam:
             markers.append(Marker(segment, start, text))
-    return MarkerSource(events.name, [in_time_order(markers)], reason="the file's own events")
+            lasting.append(float(duration))
+    typical = _typical_durations(markers, lasting)
+    return MarkerSource(events.name, [in_time_order(markers)], reason="the file's own events", durations=typical)
+
+
+def _typical_durations(markers: list[Marker], seconds: list[float]) -> dict[str, float]:
+    """Return the median of the markers' durations, for each text."""
+    by_text: dict[str, list[float]] = {}
+    for marker, duration in zip(markers, seconds, strict=True):
+        by_text.setdefault(marker.text, []).append(duration)
+    return {text: float(np.median(durations)) for text, durations in by_text.items()}
 
 
 def find_markers(recording: Recording, contents: Arranged, channel_lines: list[Line], wanted: str | None) -> None:
@@ -88,6 +99,9 @@ def _sources_at_rate(lines: list[Line], sfreq: float) -> list[MarkerSource]:
     for rate in dict.fromkeys(line.rate for line in lines):
         ratio = sfreq / rate
         for source in line_sources([line for line in lines if line.rate == rate]):
+            if levels := next((line.levels for line in lines if line.name == source.name), None):
+                runs = np.searchsorted(levels.starts, [marker.sample for marker in source.readings[0]], "right") - 1
+                source.durations = _typical_durations(source.readings[0], (levels.lengths[runs] / rate).tolist())
             source.readings = [
                 [marker._replace(sample=round(marker.sample * ratio)) for marker in reading]
                 for reading in source.readings

@@ -24,6 +24,7 @@ ELECTRODE = (
 LEAST_EEG_RATE = 50
 STEADY_SHARE = 0.1  # a channel whose value changes at a smaller share of its samples may be a trigger
 _FEWEST_SAMPLES = 64  # to judge a behaviour by
+_NUMBERED_EEG = re.compile(r"(?i)eeg[\W_]*(ch(an(nel)?)?)?[\W_]*\d+|chan(nel)?[\W_]*\d+")
 # Types as files spell them -> MNE's type, or None if the channel may be EEG.
 _SPELLED_TYPES = {"eeg": None, "exg": None, "misc": "misc", "trig": "stim", "heog": "eog", "veog": "eog"}
 _MNE_TYPES = ("stim", "eog", "emg", "ecg", "ecog", "seeg", "dbs", "mag", "grad", "resp", "bio", "gsr", "chpi", "syst")
@@ -42,6 +43,7 @@ DECLARED_TRIGGER = Role("stim", _DECLARED)
 CHOSEN_AS_MARKERS = Role("stim", "data.markers names it")
 PAST_THE_NAMES = Role("misc", "past the end of data.ch_names")
 COUNTER = Role("misc", "it only rises or falls")
+_OUTSIDE_THE_SERIES = Role("misc", "not named as the numbered EEG channels are")
 _STEPPING = Role("stim", "it steps between a few levels")
 _FAINT = Role("misc", "far fainter than the EEG, as other sensors are")
 
@@ -58,7 +60,21 @@ def named_roles(channels: Sequence[Channel]) -> list[Role]:
     """Return each channel's role as far as its declared type, its name and its unit tell."""
     sites = {canonical(channel.name) for channel in channels if is_electrode(channel.name)}
     eeg_has_unit = any(unit_scale(channel.unit) for channel in channels if not name_meaning(channel.name))
-    return [_named_role(channel, sites, eeg_has_unit) for channel in channels]
+    roles = [_named_role(channel, sites, eeg_has_unit) for channel in channels]
+    n_in_series = sum(bool(_NUMBERED_EEG.fullmatch(channel.name.strip())) for channel in channels)
+    if n_in_series < max(2, roles.count(EEG) / 2):
+        return roles
+    return [
+        _OUTSIDE_THE_SERIES if role == EEG and not _is_named_as_eeg(channel) else role
+        for channel, role in zip(channels, roles, strict=True)
+    ]
+
+
+def _is_named_as_eeg(channel: Channel) -> bool:
+    """Return whether a channel is an electrode by its declaration or its name, rather than for lack of other signs."""
+    name = channel.name.strip()
+    says_eeg = _NUMBERED_EEG.fullmatch(name) or name.casefold().startswith("eeg")
+    return bool(says_eeg) or is_electrode(name) or channel.kind == ELECTRODE
 
 
 def _named_role(channel: Channel, sites: set[str], eeg_has_unit: bool) -> Role:

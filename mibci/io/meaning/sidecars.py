@@ -1,5 +1,7 @@
 """Applying the files beside a recording: BIDS's channels.tsv and events.tsv, and the labels in `data.labels`."""
 
+import glob
+import itertools
 import re
 from pathlib import Path
 
@@ -12,11 +14,17 @@ from mibci.io.contents import Arranged, Correction, Events
 from mibci.io.formats.arrays import read_mat, read_npz
 from mibci.io.formats.text import read_bids_table, read_text
 from mibci.io.meaning.roles import ELECTRODE, declared_kind
-from mibci.io.recording import Priority, Recording, marker_text
+from mibci.io.recording import Decision, Marker, Priority, Recording, marker_text
 from mibci.io.units import unit_scale
 
 _TIME_COLUMNS = ("onset", "duration", "sample", "response_time")
 _STANDARD_CUE_COLUMNS = ("trial_type", "value")
+_GDF_TRIAL_START = "768"
+_GDF_FIRST_CUE = 769
+_GDF_UNKNOWN_CUE = "783"
+_LABEL_ENDINGS = (".mat", ".npz", ".txt", ".csv", ".tsv")
+_LARGEST_LABEL_FILE = 2**17  # bytes
+_MOST_CLASSES = 12
 _BIDS_DEPTH = 4  # the folders that may hold a recording's tables: eeg, session, subject and the data set
 
 
@@ -112,7 +120,11 @@ def apply_label_file(recording: Recording, path: Path, options: ReadOptions) -> 
         return
     label_file = path.parent / options.labels.replace("{stem}", path.name.partition(".")[0])
     if not label_file.is_file():
-        raise MibciError(f"The labels of {path.name} should be in {label_file} (data.labels), which does not exist.")
+        elsewhere = next(path.parent.glob(f"*/{glob.escape(label_file.name)}"), None)
+        hint = f" Try data.labels={elsewhere.parent.name}/{Path(options.labels).name}." if elsewhere else ""
+        raise MibciError(
+            f"The labels of {path.name} should be in {label_file} (data.labels), which does not exist.{hint}"
+        )
     labels = _read_labels(label_file, options.label_variable, n_unlabelled)
     cue_texts = {placeholder, *labels}
     cues = [marker for marker in recording.markers if marker.text in cue_texts]
@@ -124,12 +136,46 @@ def apply_label_file(recording: Recording, path: Path, options: ReadOptions) -> 
             f"{options.label_marker}."
         )
     recording.label_file = label_file.resolve()
-    readings = [reading for source in recording.marker_sources for reading in source.readings]
-    for markers in (recording.markers, *readings):
-        indices = [index for index, marker in enumerate(markers) if marker.text == placeholder]
-        if len(indices) == len(labels):
-            for index, label in zip(indices, labels, strict=True):
-                markers[index] = markers[index]._replace(text=label)
+    spellings = _label_spellings(labels, recording, path, placeholder)
+    recording.markers = _relabelled(recording.markers, placeholder, spellings[0])
+    for source in recording.marker_sources:
+        pairs = itertools.product(source.readings, spellings)
+        source.readings = [_relabelled(reading, placeholder, spelling) for reading, spelling in pairs]
+    recording.decisions.append(
+        Decision(f"the cues {placeholder} get their labels from {label_file.name}", "data.labels")
+    )
+
+
+def _label_spellings(labels: list[str], recording: Recording, path: Path, placeholder: str) -> list[list[str]]:
+    """Return the labels as they stand and as GDF's codes for cues, the likelier first.
+
+    A competition's labels count the classes from 1, where the cues of its training files are 769, 770 and so on.
+    """
+    if placeholder != _GDF_UNKNOWN_CUE or not set(labels) <= set("01234"):
+        return [labels]
+    offset = _GDF_FIRST_CUE if "0" in labels else _GDF_FIRST_CUE - 1
+    codes = [str(int(label) + offset) for label in labels]
+    is_gdf = path.suffix.lower() == ".gdf" or _GDF_TRIAL_START in recording.marker_counts()
+    return [codes, labels] if is_gdf else [labels, codes]
+
+
+def _relabelled(markers: list[Marker], placeholder: str, labels: list[str]) -> list[Marker]:
+    """Give each placeholder the next label. Markers with another number of placeholders stay as they are."""
+    if sum(marker.text == placeholder for marker in markers) != len(labels):
+        return markers
+    remaining = iter(labels)
+    return [marker._replace(text=next(remaining)) if marker.text == placeholder else marker for marker in markers]
+
+
+def holds_labels(path: Path) -> bool:
+    """Return whether a file holds nothing but a list of a few classes, as `data.labels` takes it."""
+    if path.suffix.lower() not in _LABEL_ENDINGS or not path.is_file() or path.stat().st_size > _LARGEST_LABEL_FILE:
+        return False
+    try:
+        labels = _read_labels(path, None, 0)
+    except Exception:  # whatever else the file is, reading it as a recording will say what is wrong
+        return False
+    return 2 <= len(set(labels)) <= min(_MOST_CLASSES, len(labels) / 3)
 
 
 def _read_labels(label_file: Path, variable: str | None, n_expected: int) -> list[str]:

@@ -5,6 +5,7 @@ here as a list.
 """
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,22 +14,27 @@ from mibci.core.errors import MibciError
 from mibci.core.settings.data import ReadOptions
 from mibci.core.storage import natural_key
 from mibci.io.contents import Arranged, Channel, Variables, numbered
+from mibci.io.meaning.class_variables import class_names, with_classes_joined
 from mibci.io.meaning.clocks import find_timing, is_clock
 from mibci.io.meaning.epochs import stacked, time_zeros
-from mibci.io.meaning.fields import UNRANKED, Fields, as_array, is_numeric, leaf, parent, rank
+from mibci.io.meaning.fields import UNRANKED, Fields, as_array, is_numeric, leaf, parent, rank, signal_size
 from mibci.io.meaning.labels import add_continuous_markers, epoch_sources, find_labels
-from mibci.io.recording import Decision
+from mibci.io.recording import Decision, Priority, marker_text
 
-LATER_PHASE = r"test|eval|online|feedback|valid"  # words in the name of data that comes after the calibration
+# Words in the name of data that comes after the calibration.
+LATER_PHASE = r"test|eval|online|(?<!no)(?<!no[-_ ])(?<!without[-_ ])feedback|valid"
 # A name with a phase in it: what comes before the phase, the phase, and what comes after.
 _PHASED_NAME = rf"(?i)(\w*?)_?(train(?:ing)?|calib(?:ration)?|offline|(?:{LATER_PHASE})(?:ing|u?ation)?)_?(\w*)"
-_SHORTEST_SIGNAL = 16  # a signal has more samples than this
 
 
 def arrange_variables(variables: Variables, where: str, options: ReadOptions) -> list[tuple[str, Arranged]]:
     """Return (name, contents) for each run in the file. `where` is the file's name, for messages."""
     if not (options.signal or options.markers or options.positions):
         variables = _with_phases_as_structs(variables)
+    values, of_classes = with_classes_joined(variables.values, where, options)
+    if of_classes:
+        variables = variables._replace(values=values)
+        options = replace(options, signal=None)
     signals = _find_signals(variables, where, options)
     runs = []
     for signal in signals:
@@ -39,21 +45,12 @@ def arrange_variables(variables: Variables, where: str, options: ReadOptions) ->
         for number, part in enumerate(parts, 1):
             contents = _arrange_run(Fields(part, signal, where, options), variables.unit)
             contents.files = list(variables.files)
+            contents.signal_name = signal
+            if of_classes:
+                text = f"the signal is {', '.join(of_classes)}, whose trials are taken in turn"
+                contents.decisions[0] = Decision(text, "data.signal")
             runs.append((f"{name}.{number}" if len(parts) > 1 else name, contents))
     return runs
-
-
-def _signal_size(value: Any) -> int:
-    """Count the numbers in a variable that could be a signal: a matrix, epochs, or a cell of matrices. Else give 0."""
-    is_cell = isinstance(value, list)
-    arrays = value if is_cell else [value]
-    if not all(isinstance(array, np.ndarray) and array.dtype.kind in "fiu" for array in arrays):
-        return 0
-    arrays = [array for array in arrays if array.size]
-    allowed_axes = (2,) if is_cell else (2, 3)
-    if not all(array.ndim in allowed_axes and max(array.shape) > _SHORTEST_SIGNAL for array in arrays):
-        return 0
-    return sum(array.size for array in arrays)
 
 
 def _find_signals(variables: Variables, where: str, options: ReadOptions) -> list[str]:
@@ -61,7 +58,7 @@ def _find_signals(variables: Variables, where: str, options: ReadOptions) -> lis
     values = variables.values
     if options.signal in values:
         return [str(options.signal)]
-    sizes = {name: _signal_size(value) for name, value in values.items() if ".previous" not in name}
+    sizes = {name: signal_size(value) for name, value in values.items() if ".previous" not in name}
     largest = max(sizes.values(), default=0)
     if options.signal is not None or not largest:
         raise Fields(variables, "", where, options).missing("signal")
@@ -92,7 +89,7 @@ def _with_phases_as_structs(variables: Variables) -> Variables:
             before, phase, after = match.groups()
             if bool(before) != bool(after):
                 new_names[name] = f"{phase}.{before or after}"
-    phases_with_signal = {parent(new_name) for name, new_name in new_names.items() if _signal_size(values[name])}
+    phases_with_signal = {parent(new_name) for name, new_name in new_names.items() if signal_size(values[name])}
     if len(phases_with_signal) < 2:
         return variables
     return variables._replace(values={new_names.get(name, name): value for name, value in values.items()})
@@ -158,6 +155,7 @@ def _arrange_run(fields: Fields, unit: str | None) -> Arranged:
         decisions.append(Decision("whole numbers in cnt are steps of 0.1 uV, as in Berlin's sets", "data.unit"))
     if epoched:
         first_times = np.full(len(data), fields.scalar("xmin", "tmin") or 0.0, float)
+        first_times -= (fields.scalar("cueoffset") or 0) / sfreq
         if seconds is not None:
             first_times[:] = np.array([axis[0] for axis in time_axes]) * np.ptp(seconds) / np.ptp(time_axes[0])
         contents.epoched = True
@@ -167,6 +165,9 @@ def _arrange_run(fields: Fields, unit: str | None) -> Arranged:
         contents.times = seconds
         add_continuous_markers(contents, fields, stamps)
     contents.notes = notes + fields.notes
+    cues = next((source.readings[0] for source in contents.sources if source.priority == Priority.CUES), [])
+    labelled = [cue.text for cue in cues if cue.text != marker_text(options.label_marker)]
+    contents.class_names = class_names(fields.values, labelled)
     return contents
 
 
@@ -174,7 +175,7 @@ def _samples_and_channels(fields: Fields) -> tuple[np.ndarray, list[Channel]]:
     """Return the signal as (channels, samples) or (epochs, channels, samples), and its channels."""
     signal = fields.values[fields.signal]
     options = fields.options
-    is_cell_of_epochs = isinstance(signal, list) and options.axes is None and bool(_signal_size(signal))
+    is_cell_of_epochs = isinstance(signal, list) and options.axes is None and bool(signal_size(signal))
     array = np.asarray(signal[0] if is_cell_of_epochs else signal)
     if array.dtype.kind not in "fiu" or array.ndim not in (2, 3):
         raise MibciError(
