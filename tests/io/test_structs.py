@@ -177,4 +177,4 @@ def test_the_competitions_training_file_calibrates(tmp_path, capsys):
         scipy.io.savemat(tmp_path / f"{name}.mat", {"data": bnci_run(scene)})
     assert main(["inspect", str(tmp_path)]) == 0
     output = capsys.readouterr().out
-    assert "calibration=[A01T.mat]" in output and "online=[A01E.mat]" in output and output.endswith("model=multiview\n")
+    assert "calibration=[A*T.mat]" in output and "online=[A*E.mat]" in output and output.endswith("model=multiview\n")

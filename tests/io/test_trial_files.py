@@ -69,7 +69,7 @@ def test_subjects_are_found_in_folders_and_in_names(capsys):
         write_trials(f"d/{person}/{{phase}}/class{{code}}_{{n}}.csv", seed=seed)
         write_trials(f"flat/S0{seed}_{{phase}}_{{word}}_{{n}}.csv", seed=seed)
     assert run_proposal(capsys, "d").groupby("subject").size().to_dict() == {"anna": 10, "ben": 10}
-    assert "data.online=[*S00*test*.csv]" in proposed(capsys, "flat")
+    assert {"data.online=[*test*.csv]", "data.subject_files=S#"} <= set(proposed(capsys, "flat"))
 
 
 def test_without_phases_in_the_names_the_later_half_is_online(capsys):

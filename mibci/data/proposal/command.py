@@ -1,55 +1,59 @@
 """Writing the `mibci train` command that `mibci inspect` ends with: the files, the classes and the window."""
 
 import re
-import shlex
 from collections import Counter
-from collections.abc import Iterable
-from itertools import pairwise
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from mibci.core.movements import movement_of
+from mibci.core.settings.data import Data, ReadOptions, window_within
+from mibci.core.shell import quoted
 from mibci.data.proposal.cues import GDF_CLASSES, cues_in_training, guess_cues
+from mibci.data.proposal.phases import Study, files_that_belong_together
 from mibci.data.proposal.summary import SHORT_PERCENTILE, FileSummary
+from mibci.data.proposal.timing import trial_timing
 from mibci.data.proposal.trial_names import Layout
 from mibci.data.scalp import uncovered_hand_areas
 from mibci.io.meaning.cues import list_markers
 from mibci.io.meaning.variables import LATER_PHASE
-from mibci.io.read import ending
 from mibci.io.recording import Marker
 
 _FEWEST_OF_A_CLASS = 3  # trials, for a command to be proposed
-_WINDOW = (0.5, 3.5)  # seconds from the cue, where the trials are long enough
+_LISTED_NAMES = 5
 
 
 def propose(summaries: list[FileSummary], settings: list[str]) -> list[str]:
-    """Return the lines that propose a command for the first folder with cues, or that say what is missing.
+    """Return the lines that propose a command for the files with cues, or that say what is missing.
 
     settings: the user's `--set` keys, which the command repeats.
     """
-    files = _first_folder_with_cues(summaries)
+    files = files_that_belong_together(summaries)
     texts, source_name = guess_cues(files)
-    cues = {file.path: cues_in_training(file, texts, source_name)[0] for file in files}
-    counts = Counter(cue.text for file_cues in cues.values() for cue in file_cues)
+    found = {file.path: cues_in_training(file, texts, source_name) for file in files}
+    counts = Counter(cue.text for cues, _ in found.values() for cue in cues)
     if len(texts) < 2 or min(counts[text] for text in texts) < _FEWEST_OF_A_CLASS:
         return [_no_command_message(files)]
-    files = [file for file in files if cues[file.path]]
-    first = files[0]
-    calibration, online = _split_into_phases(files)
-    later_runs = [name for name in first.parts[1:] if re.search(LATER_PHASE, name, re.IGNORECASE)]
-    if later_runs:
-        calibration = [first]
-        split = f"data.split.marker={_quoted(later_runs[0])}"
-    elif online:
-        split = f"data.online={_as_list(file.path.name for file in online)}"
-    else:
-        split = f"data.split.trials={_count_calibration_trials(cues[first.path], texts)}"
-    keys = [f"data.root={first.path.parent}", f"data.calibration={_as_list(file.path.name for file in calibration)}"]
-    keys.append(split)
+    lines = []
+    if unlabelled := [file.path.name for file in files if not found[file.path][0] and _awaits_labels(file)]:
+        lines.append(f"Left out for lack of labels (see data.labels): {list_names(unlabelled)}.")
+    study = Study.of([file for file in files if found[file.path][0]])
+    first = study.people[0][0]
+    cues, sources = found[first.path]
+    keys = [f"data.root={study.root}", *_phase_keys(study, cues, texts)]
+    if study.pattern is not None:
+        keys.append(f"data.subject_files={study.pattern}")
+        lines.append(f"The names tell {len(study.people)} people apart, and each becomes a subject.")
     if source_name:
         keys.append(f"data.markers={_quoted(source_name)}")
-    max_end = min(_shortest_trial_seconds(cues[first.path], first.sfreq), *(file.max_window_end for file in files))
-    return _command_lines(keys, texts, max_end, first.electrodes, settings)
+
+    timing = trial_timing(first, cues, sources)
+    max_end = min(timing.trial, *(file.max_window_end for person in study.people for file in person))
+    if timing.task is not None and timing.task < min(max_end, Data.window[1]):
+        max_end = timing.task
+        lines.append(f"The markers show a task of {max_end:.3g} s. If it lasted longer, lengthen data.window.")
+    classes = dict(zip(_class_names([_own_name(first, cues, text) for text in texts]), texts, strict=True))
+    return lines + _command_lines(keys, classes, max_end, first.electrodes, settings)
 
 
 def propose_for_trials(layout: Layout, summaries: list[FileSummary], settings: list[str]) -> list[str]:
@@ -58,31 +62,53 @@ def propose_for_trials(layout: Layout, summaries: list[FileSummary], settings: l
     split = f"data.online={_as_list(layout.online)}" if layout.online else f"data.split.trials={len(files) // 2}"
     keys = [f"data.root={layout.root}", f"data.calibration={_as_list(layout.calibration)}", split, "data.markers=path"]
     lines = [f"Each file is one trial, and its name has the class: {', '.join(layout.classes)}."]
-    if layout.other_subjects:
-        lines.append(f"This is for one subject. The names also have {', '.join(layout.other_subjects)}.")
+    if layout.subject_files is not None:
+        keys.append(f"data.subject_files={layout.subject_files}")
+        lines.append("The names tell several people apart, and each becomes a subject.")
     max_end = float(np.percentile([file.max_window_end for file in files], SHORT_PERCENTILE, method="lower"))
-    return lines + _command_lines(keys, layout.classes, max_end, files[0].electrodes, settings)
+    classes = dict(zip(_class_names(layout.classes), layout.classes, strict=True))
+    return lines + _command_lines(keys, classes, max_end, files[0].electrodes, settings)
 
 
-def _first_folder_with_cues(summaries: list[FileSummary]) -> list[FileSummary]:
-    """Find the first file with several kinds of marker, or else with any. Return its folder's files of its format."""
-    varied = [file for file in summaries if len({marker.text for marker in file.markers}) > 1]
-    marked = [file for file in summaries if file.markers]
-    first = (varied or marked or summaries)[0].path
-    return [file for file in summaries if file.path.parent == first.parent and ending(file.path) == ending(first)]
+def list_names(names: Sequence[str]) -> str:
+    """List the first few names, and count the others."""
+    n_more = len(names) - _LISTED_NAMES
+    return ", ".join(names[:_LISTED_NAMES]) + (f" and {n_more} more" if n_more > 0 else "")
 
 
-def _split_into_phases(files: list[FileSummary]) -> tuple[list[FileSummary], list[FileSummary]]:
-    """Return the calibration files and the online files: by their names where those tell, and else in two halves."""
-    by_stem = {file.path.stem: file for file in files}
-    for stem in by_stem:  # the competitions' A01T and A01E
-        if re.search(r"\dT$", stem) and f"{stem[:-1]}E" in by_stem:
-            return [by_stem[stem]], [by_stem[f"{stem[:-1]}E"]]
-    later = [file for file in files if re.search(LATER_PHASE, file.path.stem, re.IGNORECASE)]
-    if 0 < len(later) < len(files):
-        return [file for file in files if file not in later], later
-    half = (len(files) + 1) // 2
-    return files[:half], files[half:]
+def _awaits_labels(file: FileSummary) -> bool:
+    """Return whether a file has cues whose classes were kept back."""
+    return any(marker.text == str(ReadOptions.label_marker) for marker in file.markers)
+
+
+def _phase_keys(study: Study, cues: list[Marker], texts: list[str]) -> list[str]:
+    """Return the keys that choose the calibration and the online phase. `cues` are those of the first file."""
+    first = study.people[0][0]
+    splits = [study.split(files) for files in study.people]
+    later_runs = [name for name in first.parts[1:] if re.search(LATER_PHASE, name, re.IGNORECASE)]
+    online = [file for _, files in splits for file in files]
+    if online and not later_runs:
+        calibration = [file for files, _ in splits for file in files]
+        return [
+            f"data.calibration={_as_list(study.globs(calibration))}",
+            f"data.online={_as_list(study.globs(online))}",
+        ]
+    one_each = f"data.calibration={_as_list(study.globs([files[0] for files in study.people]))}"
+    if later_runs:
+        return [one_each, f"data.split.marker={_quoted(later_runs[0])}"]
+    return [one_each, f"data.split.trials={_count_calibration_trials(cues, texts)}"]
+
+
+def _own_name(file: FileSummary, cues: list[Marker], text: str) -> str:
+    """Return what the file calls a cue's class, in a list of names or in other markers, or else the text."""
+    if text in file.class_names:
+        return file.class_names[text]
+    places = {(cue.segment, cue.sample) for cue in cues if cue.text == text}
+    for source in file.sources if movement_of(text) is None else ():
+        names = {marker.text for marker in source.readings[0] if (marker.segment, marker.sample) in places} - {text}
+        if len(names) == 1 and movement_of(name := names.pop()):
+            return name
+    return text
 
 
 def _count_calibration_trials(cues: list[Marker], texts: list[str]) -> int:
@@ -93,17 +119,6 @@ def _count_calibration_trials(cues: list[Marker], texts: list[str]) -> int:
         if len(trial_numbers) > 1:
             count = max(count, trial_numbers[1])
     return count
-
-
-def _shortest_trial_seconds(cues: list[Marker], sfreq: float) -> float:
-    """Return the shortest time from a cue to the next, or infinity. Cues within half a second belong to one trial."""
-    places = sorted({(cue.segment, cue.sample) for cue in cues})
-    gaps = [
-        next_sample - sample
-        for (segment, sample), (next_segment, next_sample) in pairwise(places)
-        if segment == next_segment
-    ]
-    return min((gap for gap in gaps if gap > sfreq / 2), default=np.inf) / sfreq
 
 
 def _class_names(texts: list[str]) -> list[str]:
@@ -120,8 +135,8 @@ def _class_names(texts: list[str]) -> list[str]:
 
 def _quoted(text: str) -> str:
     """Return the text as a value for Hydra's command line, in quotes if it needs them."""
-    is_plain = re.fullmatch(r"[\w.*-]+", text, re.ASCII) and text.lower() not in ("null", "true", "false")
-    return text if is_plain else '"' + text.replace('"', '\\"') + '"'
+    is_plain = re.fullmatch(r"[\w.*/-]+", text, re.ASCII) and text.lower() not in ("null", "true", "false")
+    return text if is_plain else "'" + text.replace("'", "\\'") + "'"
 
 
 def _as_list(texts: Iterable[str]) -> str:
@@ -130,30 +145,29 @@ def _as_list(texts: Iterable[str]) -> str:
 
 
 def _command_lines(
-    file_keys: list[str], texts: list[str], max_end: float, electrodes: list[str], settings: list[str]
+    file_keys: list[str], classes: dict[str, str], max_end: float, electrodes: list[str], settings: list[str]
 ) -> list[str]:
     """Return the command, with the lines that introduce it.
 
     file_keys: the `data.` keys that find the files and split them into phases.
-    texts: the classes' markers.
+    classes: each class's marker, by its name.
     max_end: the latest time at which the window can end, in seconds from the cue.
     """
-    names = _class_names(texts)
-    classes = ",".join(f"{name}:{_quoted(text)}" for name, text in zip(names, texts, strict=True))
-    start = _WINDOW[0] if max_end > 1 else 0
-    end = int(min(_WINDOW[1], max_end) * 10) / 10  # rounded down
+    pairs = ",".join(f"{name}:{_quoted(text)}" for name, text in classes.items())
+    start, end = window_within(max_end)
     keys = [
         *file_keys,
-        f"data.classes={{{classes}}}",
-        f"data.window=[{start},{end:g}]",
+        f"data.classes={{{pairs}}}",
+        f"data.window=[{start:g},{end:g}]",
         *(f"data.{setting.removeprefix('data.')}" for setting in settings),
         "model=multiview",
     ]
     lines = ["With several people under data.root, take model=ensemble cohort=others, which learns from the others."]
-    movements = {movement_of(name) for name in names} - {None}
-    if len(movements) == len(names) and not uncovered_hand_areas(electrodes):
+    movements = {movement_of(name) for name in classes} - {None}
+    if len(movements) == len(classes) and not uncovered_hand_areas(electrodes):
         lines.append("These classes and electrodes fit the cohort that comes with mibci: you can add cohort=builtin.")
-    command = " \\\n  ".join(["mibci train data=files", *map(shlex.quote, keys)])
+    # One line, since each shell has its own way of continuing one.
+    command = " ".join(["mibci train data=files", *map(quoted, keys)])
     return [*lines, "To train, edit this (the classes and the split are guesses):", command]
 
 

@@ -17,6 +17,7 @@ class FileSummary(NamedTuple):
     parts: the names of its runs, if it has several.
     max_window_end: the seconds from an epoch's cue to its end, or the length of a continuous recording.
     electrodes: the names of its EEG channels.
+    signal_name, class_names: see `Recording`.
     """
 
     path: Path
@@ -26,6 +27,8 @@ class FileSummary(NamedTuple):
     parts: list[str]
     max_window_end: float
     electrodes: list[str]
+    signal_name: str
+    class_names: dict[str, str]
 
     @classmethod
     def of(cls, path: Path, recording: Recording) -> "FileSummary":
@@ -44,4 +47,6 @@ class FileSummary(NamedTuple):
             parts=recording.parts,
             max_window_end=n_samples / recording.sfreq,
             electrodes=[name for name, kind in kinds if kind == "eeg"],
+            signal_name=recording.signal_name,
+            class_names=recording.class_names,
         )
