@@ -4,4 +4,5 @@ defaults: [files, _self_]
 source: mibci.data.sources.public:Moabb
 preset:
   classes: {left: left_hand, right: right_hand}
+window: ${moabb_window:${data.name},${data.arguments}}
 rest_marker: rest

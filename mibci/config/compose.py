@@ -28,6 +28,9 @@ OmegaConf.register_new_resolver("unless_null", lambda key, value: None if key is
 OmegaConf.register_new_resolver(
     "recorded", lambda *words: pkgutil.resolve_name("mibci.data.sources.session:recorded")(*words), replace=True
 )
+OmegaConf.register_new_resolver(
+    "moabb_window", lambda *words: pkgutil.resolve_name("mibci.data.sources.public:moabb_window")(*words), replace=True
+)
 
 
 def load_settings(overrides: Sequence[str], config_dir: Path | None = None) -> Settings:
@@ -35,7 +38,12 @@ def load_settings(overrides: Sequence[str], config_dir: Path | None = None) -> S
 
     config_dir: a folder of the user's own, with more files for the groups in conf/.
     """
-    return to_settings(compose_config(overrides, config_dir))
+    settings = to_settings(compose_config(overrides, config_dir))
+    # Only what was typed is refused, since an experiment's file shapes the simulator for when no data are named.
+    typed = next((word.partition("=")[0] for word in overrides if word.startswith("simulator.")), None)
+    if typed and settings.data.source.startswith("mibci.data.sources."):
+        raise MibciError(f"{typed} applies only to data=simulated. Remove it.")
+    return settings
 
 
 def compose_config(

@@ -1,16 +1,21 @@
 """Public data sets that MNE or MOABB fetch."""
 
+import os
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 from mibci.core.errors import MibciError, require
-from mibci.core.settings.data import ReadOptions
+from mibci.core.settings.data import Data, window_within
 from mibci.core.settings.declare import as_tuple
 from mibci.core.storage import natural_key
-from mibci.data.sources.base import CALIBRATION, ONLINE, Run, Source
+from mibci.data.sources.base import CALIBRATION, FOLDER_KEYS, LABEL_KEYS, NAME_KEYS, ONLINE, VARIABLE_KEYS, Run, Source
+from mibci.data.sources.moabb_runs import MoabbRun, divide_runs
 from mibci.data.trials import TrialRules
 from mibci.io.meaning.cues import likeliest_markers
 from mibci.io.read import from_raw, read_recording
@@ -18,6 +23,7 @@ from mibci.io.recording import Recording
 
 _PHYSIONET_SUBJECTS = range(1, 110)
 _PHYSIONET_RUNS = range(1, 15)
+_MOABB_ARGUMENTS = {"Lee2019_MI": {"test_run": True}}  # without it, the runs with feedback are left out
 
 
 class _Download(Source):
@@ -33,6 +39,8 @@ class PhysioNet(_Download):
 
     `data.calibration` and `data.online` are run numbers, and `data.root` is MNE's data folder.
     """
+
+    unused_keys = (*FOLDER_KEYS, *NAME_KEYS, *VARIABLE_KEYS, *LABEL_KEYS)
 
     def subjects(self) -> list[str]:
         return [f"S{number:03d}" for number in _PHYSIONET_SUBJECTS]
@@ -64,69 +72,108 @@ class PhysioNet(_Download):
 
 
 class Moabb(_Download):
-    """The MOABB data set that `data.name` names.
+    """The MOABB data set that `data.name` names. `data.root` is MNE's data folder.
 
-    The first session is the calibration. If there is only one session, the first half of its runs is.
+    `data.calibration` and `data.online` choose among its runs, as `moabb_runs` describes.
     """
+
+    unused_keys = ("sfreq", "markers", *FOLDER_KEYS, *VARIABLE_KEYS, *LABEL_KEYS)
+
+    def __init__(self, data: Data) -> None:
+        super().__init__(data)
+        self._notes: dict[str, list[str]] = {}
 
     @cached_property
     def dataset(self) -> Any:
         """Return MOABB's object for the data set."""
-        datasets = require("moabb.datasets", "datasets")
-        kind = getattr(datasets, str(self.data.name), None)
-        if not isinstance(kind, type):
-            raise MibciError(f"data.name={self.data.name} is not a class in moabb.datasets, such as BNCI2014_001.")
-        try:
-            return kind(**(self.data.arguments or {}))
-        except (TypeError, ValueError) as error:
-            raise MibciError(f"{self.data.name} does not take these data.arguments ({error}).") from error
+        with _data_folder(self.data.root):
+            return _moabb_dataset(self.data.name, self.data.arguments)
 
     def subjects(self) -> list[str]:
         return [f"sub-{number}" for number in self.dataset.subject_list]
 
     def runs(self, subject: str) -> list[Run]:
         """Fetch the subject's recordings, and divide those that have cues into calibration and online runs."""
-        recordings = self._fetch(subject)
-        class_markers = set(TrialRules.of(self.data).labels)
-        with_cues = [
-            (session, recording) for session, recording in recordings if class_markers & set(recording.marker_counts())
-        ]
-        recordings = with_cues or recordings  # with no cues at all, the later error can list the markers that exist
-        sessions = [session for session, _ in recordings]
-        runs = []
-        for index, (session, recording) in enumerate(recordings):
-            if len(set(sessions)) == 1:
-                session = CALIBRATION if index < len(recordings) / 2 else ONLINE
-            elif session == sessions[0]:
-                session = CALIBRATION
-            runs.append(Run(session, partial(_same, recording)))
-        return runs
+        fetched = self._fetch(subject)
+        # With no cues at all, the later error can list the markers that exist.
+        with_cues = [run for run in fetched if run.classes] or fetched
+        phases, notes = divide_runs(with_cues, self.data)
+        task_seconds = _task_seconds(self.dataset)
+        if self.data.window[1] > task_seconds:
+            notes.append(f"data.window ends after this set's task, which lasts {task_seconds:g} s.")
+        self._notes[subject] = notes
+        return [Run(phase, partial(self._convert, run)) for phase, runs in phases.items() for run in runs]
 
-    def _fetch(self, subject: str) -> list[tuple[str, Recording]]:
-        """Return all recordings of a subject in natural order, each with MOABB's name for its session."""
+    def notes(self, subject: str) -> list[str]:
+        """Say how the runs were divided."""
+        return self._notes[subject]
+
+    def _fetch(self, subject: str) -> list[MoabbRun]:
+        """Return all runs of a subject in natural order."""
         number = self.dataset.subject_list[self.subjects().index(subject)]
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), _data_folder(self.data.root):
                 warnings.simplefilter("ignore")
                 sessions = self.dataset.get_data([number])[number]
         except (OSError, RuntimeError) as error:
             raise MibciError(f"MOABB could not fetch {subject} of {self.data.name} ({error}).") from error
         if not sessions:
             raise MibciError(f"{subject} of {self.data.name} has none of the sessions in data.arguments.")
+        labels = TrialRules.of(self.data).labels
         return [
-            (str(session), self._convert(sessions[session][run], f"session-{session}_run-{run}"))
+            MoabbRun.of(str(session), str(run), sessions[session][run], labels)
             for session in sorted(sessions, key=natural_key)
             for run in sorted(sessions[session], key=natural_key)
         ]
 
-    def _convert(self, raw: Any, name: str) -> Recording:
-        """Convert an MNE Raw, taking the cues from its annotations alone: MOABB puts one where each task starts."""
-        recording = from_raw(raw, name, ReadOptions(channels=self.data.channels))
+    def _convert(self, run: MoabbRun) -> Recording:
+        """Convert a run, taking the cues from its annotations alone: MOABB puts one where each task starts."""
+        recording = from_raw(run.raw, f"session-{run.session}_run-{run.run}", self.data.reading)
         recording.marker_sources = [source for source in recording.marker_sources if source.name == "annotations"]
         recording.markers = likeliest_markers(recording.marker_sources, recording.sfreq)
         return recording
 
 
-def _same(recording: Recording) -> Recording:
-    """Return the recording. It serves as `Run.open` for a recording that is read already, and can be pickled."""
-    return recording
+def _moabb_dataset(name: str | None, arguments: Mapping[str, Any] | None) -> Any:
+    """Build the class of this name in moabb.datasets, with its feedback runs if it leaves those out by default."""
+    datasets = require("moabb.datasets", "datasets")
+    kind = getattr(datasets, str(name), None)
+    if not isinstance(kind, type):
+        raise MibciError(f"data.name={name} is not a class in moabb.datasets, such as BNCI2014_001.")
+    try:
+        return kind(**{**_MOABB_ARGUMENTS.get(kind.__name__, {}), **(arguments or {})})
+    except (TypeError, ValueError, AssertionError) as error:
+        raise MibciError(f"{name} does not take these data.arguments ({error}).") from error
+
+
+def _task_seconds(dataset: Any) -> float:
+    """Return the length of a MOABB set's task interval, at whose start MOABB puts each cue."""
+    start, stop = dataset.interval
+    return float(stop - start)
+
+
+def moabb_window(name: str | None, arguments: Mapping[str, Any] | None) -> list[float]:
+    """Return the default `data.window`, cut to the set's task interval. conf/data/moabb.yaml takes it from here."""
+    try:
+        return list(window_within(_task_seconds(_moabb_dataset(name, arguments))))
+    except MibciError:  # `Moabb` raises it again, where Hydra does not wrap it
+        return list(Data.window)
+
+
+@contextmanager
+def _data_folder(root: str | None) -> Iterator[None]:
+    """Make MOABB keep its files under `root` for a while. It takes that folder from MNE's settings alone."""
+    if root is None:
+        yield
+        return
+    import mne
+
+    folder = Path(root).expanduser().absolute()
+    if not folder.is_dir():
+        raise MibciError(f"data.root={root} is no folder. For data=moabb, it is where MNE keeps its downloads.")
+    keys = [
+        "MNE_DATA",
+        *(key for key in [*mne.get_config(), *os.environ] if re.fullmatch(r"MNE_DATASETS_\w+_PATH", key)),
+    ]
+    with patch.dict(os.environ, dict.fromkeys(keys, str(folder))):
+        yield
