@@ -10,7 +10,7 @@ from mibci.decoding.records import Recipe
 
 # These `data.` keys name folders and people, which a decoder that is passed on must not reveal.
 _PRIVATE_KEYS = (
-    *("source", "root", "subject_folders", "subjects"),
+    *("source", "root", "subject_folders", "subject_files", "subjects", "person"),
     *("calibration", "online", "name", "arguments", "preset"),
 )
 
@@ -27,7 +27,7 @@ def make_recipe(settings: Settings, subject: Subject) -> Recipe:
     preprocess = settings.preprocess.at_rate(min(subject.sfreq, *rates))
     if preprocess.bands != settings.preprocess.bands:
         subject.notes.append(f"At this rate the band is {list(preprocess.bands[0])} Hz.")
-    return Recipe(
+    recipe = Recipe(
         preprocess={**plain(preprocess), "sfreq": subject.sfreq},
         model=plain(settings.model),
         adapt=_adaptation(settings, subject),
@@ -47,6 +47,9 @@ def make_recipe(settings: Settings, subject: Subject) -> Recipe:
         flat_channels=subject.flat_channels,
         amplitude=subject.amplitude if subject.amplitude > 0 else None,
     )
+    if subject.sites:
+        recipe["sites"] = subject.site_names
+    return recipe
 
 
 def _adaptation(settings: Settings, subject: Subject) -> Section:

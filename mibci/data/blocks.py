@@ -155,6 +155,7 @@ class Subject:
     n_times: a window's length in samples at the working rate.
     amplitude: the calibration's typical RMS at 5-35 Hz, in volts.
     notes: what the user should be told about the recordings.
+    sites: for a cap with its maker's own names, the name by which each channel is placed.
     """
 
     name: str
@@ -167,6 +168,12 @@ class Subject:
     online: list[Block]
     notes: list[str]
     simulated: bool = False
+    sites: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def site_names(self) -> list[str]:
+        """Return the channels' names as they place them on the scalp."""
+        return [self.sites.get(name, name) for name in self.ch_names]
 
     @property
     def flat_channels(self) -> list[str]:

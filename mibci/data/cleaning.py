@@ -5,6 +5,7 @@ import torch
 from scipy.linalg import qr
 from torch import Tensor
 
+from mibci.core.errors import MibciError
 from mibci.data.blocks import Block, Subject
 from mibci.data.ica import fit_ica
 from mibci.data.rejection import reject_trials
@@ -52,6 +53,11 @@ def _fit_reduction(pipeline: Pipeline, subject: Subject) -> Tensor:
     Of all orthonormal bases of that subspace, it uses the basis that is closest to a choice of single channels.
     """
     n_components = pipeline.spec.n_channels
+    if not subject.calibration:
+        raise MibciError(
+            f"Without a calibration, {len(pipeline.picks)} channels cannot be reduced to {n_components} components. "
+            f"Give their 10-20 names with data.ch_names, or keep {n_components} or fewer with data.channels."
+        )
     length = round(_PCA_STRETCH_SECONDS * subject.sfreq)
     covariances = _covariances(pipeline, subject.calibration, length, pipeline.cleaning[pipeline.picks])
     # Equal weight for each stretch and band, so that neither an artefact nor the strongest band picks the subspace.

@@ -77,7 +77,7 @@ class Pipeline(Stage):
         self.model = model or build_model(recipe["model"], self.adapt.supervised)
 
         channels = recipe["channels"]
-        self.picks = self.model.features.pick_channels(channels) or list(range(len(channels)))
+        self.picks = self.model.features.pick_channels(recipe.get("sites", channels)) or list(range(len(channels)))
         self.spec = self._window_spec()
         identity = torch.eye(len(channels), dtype=torch.float64)
         self.register_buffer("cleaning", reference_matrix(self.preprocess.reference, channels))
@@ -96,7 +96,7 @@ class Pipeline(Stage):
 
     def _window_spec(self) -> WindowSpec:
         """Work out the shape of the model's windows, after picking channels and reducing them to components."""
-        names = tuple(self.recipe["channels"][pick] for pick in self.picks)
+        names = tuple(self.recipe.get("sites", self.recipe["channels"])[pick] for pick in self.picks)
         n_components = min(self.preprocess.components or len(names), len(names))
         cohort = self.recipe.get("cohort_shape")
         return WindowSpec(

@@ -1,5 +1,6 @@
 """The plain values that checkpoints and exported decoders store beside their tensors."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, NotRequired, TypedDict
 
 from mibci.core.movements import rest_classes
@@ -48,6 +49,7 @@ class Recipe(TypedDict):
     start: NotRequired[Literal["cohort", "checkpoint"]]  # where a trained model's first weights come from
     cohort_shape: NotRequired[CohortShape]
     channels: list[str]
+    sites: NotRequired[list[str]]  # the names that place the channels on the scalp, where their own do not
     classes: list[str]
     n_times: int  # a window's samples at the working rate
     sfreq: float  # the amplifier's rate to export for, in Hz
@@ -102,6 +104,11 @@ class DecoderMetadata(TypedDict):
     simulated: NotRequired[bool]  # set by a session whose participant is simulated or recorded
     saved_state: NotRequired[bool]  # set where the decoder was saved with what it had adapted
     versions: dict[str, str]
+
+
+def seconds_followed(window: Sequence[float], rest_after: float | None) -> float:
+    """Return for how long after its cue a trial is followed over time: until a little after its window and its task."""
+    return max(window[1], rest_after or 0.0) + 0.5
 
 
 def resting_classes(record: Recipe | DecoderMetadata) -> list[int]:

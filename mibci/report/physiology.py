@@ -65,11 +65,11 @@ def _laplacian(ch_names: list[str], sfreq: float) -> np.ndarray | None:
 
 def _site_views(subject: Subject) -> dict[str, _View]:
     """Return the views of C3 and C4 that the subject's montage allows, by name."""
-    if not all(has_channel(site, subject.ch_names) for site in SITES):
+    if not all(has_channel(site, subject.site_names) for site in SITES):
         return {}
-    sites = _reference(len(subject.ch_names))[match_channels(SITES, subject.ch_names, subject.name)]
+    sites = _reference(len(subject.ch_names))[match_channels(SITES, subject.site_names, subject.name)]
     views = {"broad": _View(sites, band=(0.5, None), order=2), "slow": _View(sites, band=(0.1, 3), order=8)}
-    laplacian = _laplacian(subject.ch_names, subject.sfreq)
+    laplacian = _laplacian(subject.site_names, subject.sfreq)
     if laplacian is not None:
         views["laplacian"] = _View(laplacian, band=(1, None), order=4)
     return views

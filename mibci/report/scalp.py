@@ -69,7 +69,7 @@ def placement_warnings(run: Run) -> list[str]:
 
 def _placement_warning(result: SubjectResult) -> str | None:
     """Return one subject's warning, or None if its weight is central or its montage cannot tell."""
-    known, positions = flat_positions(result["channels"])
+    known, positions = flat_positions(result.get("sites", result["channels"]))
     rim = np.hypot(*positions.T) > _RIM
     if len(known) < _MIN_CHANNELS or rim.all() or not rim.any():
         return None
@@ -125,7 +125,7 @@ def _draw(results: dict[str, SubjectResult], kind: MapKind) -> Figure:
     outlines = []
     electrodes = []
     for number, (subject, result) in enumerate(results.items()):
-        known, positions = flat_positions(result["channels"])
+        known, positions = flat_positions(result.get("sites", result["channels"]))
         images = _images(positions, _values(result, kind)[:, known])
         row, place_in_row = divmod(number, subjects_per_row)
         first_column = place_in_row * maps_per_subject
@@ -150,7 +150,7 @@ def scalp_plots(run: Run) -> Iterator[Plot]:
     """Yield a figure for each kind of map that the model has, or a remark if too few channels have known sites."""
     mappable = {}
     for name, result in run.subjects.items():
-        known, _ = flat_positions(result["channels"])
+        known, _ = flat_positions(result.get("sites", result["channels"]))
         if len(known) >= _MIN_CHANNELS:
             mappable[name] = result
     if not mappable:

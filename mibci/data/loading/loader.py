@@ -40,6 +40,7 @@ def load_subject(
         if run.session == CALIBRATION or not calibration_only:
             reader.read(run)
     reader.units.check()
+    reader.notes += source.notes(name)
 
     blocks = reader.blocks()
     calibration = [block for block in blocks if block.session == CALIBRATION]
@@ -63,6 +64,7 @@ def load_subject(
         online=online,
         notes=list(dict.fromkeys(reader.notes + reader.cutter.window_notes())),
         simulated=source.simulated,
+        sites=reader.montage.sites,
     )
 
 

@@ -2,6 +2,7 @@
 
 from mibci.core.channels import has_channel, match_channels
 from mibci.core.errors import MibciError
+from mibci.core.montages import site_names
 from mibci.core.settings.declare import Names
 from mibci.io.recording import Recording
 from mibci.io.selection import CHANNEL_TYPES, choose_channels, empty_channels
@@ -18,15 +19,24 @@ class Montage:
         self.wanted = wanted
         self.notes = notes
         self.names: list[str] = []
+        self.sites: dict[str, str] = {}  # see `site_names`
 
     def pick(self, recording: Recording, calibrating: bool) -> list[int]:
         """Update `names` by the recording, and return the index of each in it. Only a calibration removes channels."""
         if not self.names:
             self.names = choose_channels(recording, self.wanted)
+            self._find_sites(recording)
             if self.wanted == "eeg":
                 self._note_channels_unlike_eeg(recording.unlike_eeg)
         self._drop_unusable(recording, calibrating)
         return match_channels(self.names, recording.ch_names, recording.name)
+
+    def _find_sites(self, recording: Recording) -> None:
+        """Place the electrodes if they have BioSemi's or EGI's names, and tell the user."""
+        kinds = zip(recording.ch_names, recording.ch_types, strict=True)
+        self.sites = site_names([name for name, kind in kinds if kind == "eeg"])
+        if over_hands := [f"{name} for {site}" for name, site in self.sites.items() if site in ("C3", "C4")]:
+            self.notes.append(f"The electrodes are placed by their maker's standard cap: {', '.join(over_hands)}.")
 
     def _note_channels_unlike_eeg(self, reasons: dict[str, str]) -> None:
         """Add a note for each reason why channels were not taken as EEG. `reasons` has the reason for each channel."""
