@@ -185,7 +185,7 @@ def main(models: list[str], folder: Path) -> None:
 if __name__ == "__main__":
     mne.set_log_level("error")
     everything = sorted(
-        (path.stem for path in (conf_folder() / "model").glob("*.yaml") if path.stem != "module"),
+        (path.stem for path in (conf_folder() / "model").glob("*.yaml") if path.stem not in ("module", "sklearn")),
         key=lambda name: (name not in PEERS, name),
     )
     with tempfile.TemporaryDirectory() as temporary, threadpool_limits(1):

@@ -17,7 +17,8 @@ from mibci.decoding.exported import open_decoder
 from mibci.runs.run import run_job
 
 ROOT = Path(__file__).parent.parent
-MODELS = sorted(path.stem for path in (ROOT / "conf" / "model").glob("*.yaml"))
+# All that export; tests/test_own_pipeline.py has the contract of `sklearn`.
+MODELS = sorted(path.stem for path in (ROOT / "conf" / "model").glob("*.yaml") if path.stem != "sklearn")
 NETWORKS = [name for name in MODELS if "training.network." in (ROOT / f"conf/model/{name}.yaml").read_text()]
 CODES = {"left": "769", "right": "770", "feet": "771", "rest": "772"}
 SMALL_COHORT = [

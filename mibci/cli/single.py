@@ -15,9 +15,10 @@ def train_and_show(settings: Settings, folder: Path) -> int:
 
         run = run_job(settings, folder, progress)
     _show_run(run)
-    files = ["results.csv", "predictions.csv", "<subject>/model.ckpt"]
-    if any((folder / name / "decoder.pt").exists() for name in run.subjects):
-        files.append("<subject>/decoder.pt")
+    files = ["results.csv", "predictions.csv", "time_course.csv"]
+    for file in ("model.ckpt", "decoder.pt"):
+        if any((folder / name / file).exists() for name in run.subjects):
+            files.append(f"<subject>/{file}")
     if settings.report:
         from mibci.report.run_page import write_report
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import mibci
+from mibci.core.errors import MibciError
 from mibci.decoding.decoder import Decoder
 from mibci.decoding.exported import DECODER_FORMAT, save_decoder, torchscript
 from mibci.decoding.folded import fold
@@ -68,6 +69,8 @@ def compile_decoder(pipeline: Pipeline, sfreq: float | None = None) -> Any:
     The streaming stages branch and keep state, so they are scripted. The model only ever sees windows of one shape, so
     it is traced, and its code need not be scriptable.
     """
+    if not pipeline.model.features.exportable:
+        raise MibciError(f"model={pipeline.recipe['model']['name']} is only scored, and has no export.")
     live = pipeline.live(sfreq)
     if isinstance(live, Decoder):
         live = fold(live)

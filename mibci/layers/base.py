@@ -63,6 +63,7 @@ class Features(Stage):
 
     unadapted_bands = 0  # how many leading bands re-centring must leave alone
     needs_whitening = False  # if True, windows are whitened by the calibration's covariance even without adaptation
+    exportable = True  # False if fitting leaves more than tensors, which neither a checkpoint nor an export holds
     views: tuple[int, ...] = ()  # the sizes of consecutive groups of features that a head may classify separately
 
     def pick_channels(self, names: Sequence[str]) -> list[int] | None:

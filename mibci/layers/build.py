@@ -31,9 +31,9 @@ def build(layer: Mapping[str, Any]) -> Any:
 
 
 def named_classes(node: Mapping[str, Any]) -> Iterator[str]:
-    """Yield the path of each class that a configuration names at any depth, as `_target_` or as `module`."""
+    """Yield the path of each class that a configuration names at any depth, as `_target_`, `module` or `estimator`."""
     for key, value in node.items():
-        if (key == "_target_" or key == "module") and "." in str(value):
+        if key in ("_target_", "module", "estimator") and "." in str(value):
             yield str(value)
         elif isinstance(value, Mapping):
             yield from named_classes(value)

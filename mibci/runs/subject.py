@@ -26,12 +26,17 @@ def train_subject(settings: Settings, source: Source, cohorts: Cohorts, run: Pat
     folder = run / name
     prepared = prepare_subject(settings, source, cohorts, name)
     module, scores = _fit_and_score(settings, prepared, folder)
-    save_checkpoint(prepared.method.pipeline, folder / "model.ckpt", module)
+    pipeline = prepared.method.pipeline
+    is_exportable = pipeline.model.features.exportable
+    if is_exportable:
+        save_checkpoint(pipeline, folder / "model.ckpt", module)
     if prepared.cohort is not None:
         prepared.cohort.keep(run)
     result = _collect_result(settings, prepared, scores)
-    if not (settings.preprocess.zero_phase or settings.search):
-        _export(prepared.method.pipeline, folder / "decoder.pt", result)
+    if not is_exportable:
+        result["notes"].append(Note(f"model={settings.model['name']} is only scored: it has no checkpoint or decoder."))
+    elif not (settings.preprocess.zero_phase or settings.search):
+        _export(pipeline, folder / "decoder.pt", result)
     write_result(folder / RESULT_FILE, result)  # last, since it marks the subject as finished
     _remove_leftovers(folder)
 
@@ -65,6 +70,7 @@ def _collect_result(settings: Settings, prepared: Prepared, scores: EvaluationRe
         "notes": list(dict.fromkeys(notes + scores["notes"])),
         "classes": subject.classes,
         "channels": subject.ch_names,
+        "sites": subject.site_names,
         "simulated": subject.simulated,
         "fitted": prepared.method.describe(),
     }
