@@ -14,6 +14,7 @@ from mibci.core.storage import refuse_to_overwrite, write_csv
 from mibci.decoding.exported import open_decoder
 from mibci.decoding.guard import FILLING
 from mibci.decoding.records import DecoderMetadata
+from mibci.io.meaning.people import SeveralPeople
 from mibci.io.read import read_recording
 from mibci.io.recording import Recording
 from mibci.io.trial_files import FROM_PATH, read_trials
@@ -68,7 +69,12 @@ def predict(arguments: Namespace) -> None:
     def rows() -> Iterator[Mapping[str, object]]:
         """Replay one file after the other, and gather their hits and notes on the way."""
         for path in arguments.files:
-            recording, picks = _open_recording(path, metadata, arguments.set)
+            try:
+                recording, picks = _open_recording(path, metadata, arguments.set)
+            except SeveralPeople as several:
+                if subject not in several.people:
+                    raise
+                recording, picks = _open_recording(path, metadata, [*arguments.set, f"person={subject}"])
             windows = cued_windows(recording, metadata, picks, subject)
             notes.extend(recording.notes)
             for row in replay_recording(decoder, metadata, recording, windows, hop):
@@ -79,6 +85,7 @@ def predict(arguments: Namespace) -> None:
 
     probabilities = [f"p_{name}" for name in metadata["classes"]]
     columns = ["run", "trial", "end_sample", "seconds", "label", "predicted", *probabilities, "command", "withheld"]
+    columns += ["cue_trial", "cue_label", "since_cue"]
     write_csv(output, columns, rows())
     for reason, count in reasons.most_common(_LISTED_REASONS):
         if reason not in (None, FILLING):

@@ -53,12 +53,18 @@ def scalp_maps(pipeline: Pipeline, x: Tensor, covariance: Tensor) -> list[ScalpM
     x: (windows, bands * rows, samples), from the calibration.
     covariance: (bands, channels, channels), of the calibration.
     """
-    # (bands, rows, channels): from the cleaned channels to the rows that the model sees.
-    to_rows = pipeline.reduction.expand(pipeline.spec.n_bands, -1, -1)
-    if pipeline.recenter is not None:
-        pipeline.recenter.reset()
-        to_rows = pipeline.recenter(to_rows)
+    to_rows = channels_to_rows(pipeline)
     return _filter_maps(pipeline, to_rows, covariance) + _power_maps(pipeline, to_rows[0], x)
+
+
+def channels_to_rows(pipeline: Pipeline) -> Tensor:
+    """Return the matrices (bands, rows, channels) from the cleaned channels to the rows that the model sees."""
+    to_rows = pipeline.reduction.expand(pipeline.spec.n_bands, -1, -1)
+    if pipeline.recenter is None:
+        return to_rows
+    pipeline.recenter.reset()
+    whitened: Tensor = pipeline.recenter(to_rows)
+    return whitened
 
 
 def _filter_maps(pipeline: Pipeline, to_rows: Tensor, covariance: Tensor) -> list[ScalpMap]:

@@ -181,6 +181,26 @@ class LearningCurve(TypedDict):
     accuracy: list[float]
 
 
+class TimePoint(TypedDict):
+    """How well the decoder did on one online session's trials, at one time since their cues."""
+
+    session: str
+    seconds: float
+    accuracy: float
+    kappa: float
+    n: int  # the trials that have a window then
+
+
+class Usage(TypedDict):
+    """How much a network's output follows each part of a window, where 1 is the most; see `usage.py`."""
+
+    by_channel: Vector
+    frequencies: Vector  # in Hz
+    by_frequency: Vector
+    seconds: Vector  # from the cue
+    by_time: Vector
+
+
 class EvaluationResult(TypedDict):
     """All that scoring a fitted model gives."""
 
@@ -191,6 +211,8 @@ class EvaluationResult(TypedDict):
     runs: list[RunRow]
     maps: list[ScalpMap]
     learning_curve: NotRequired[LearningCurve]
+    time_course: NotRequired[list[TimePoint]]
+    usage: NotRequired[Usage]
 
 
 class SubjectResult(EvaluationResult):
@@ -198,6 +220,7 @@ class SubjectResult(EvaluationResult):
 
     classes: list[str]
     channels: list[str]
+    sites: NotRequired[list[str]]  # the names that place the channels on the scalp
     simulated: bool
     fitted: Mapping[str, Any]  # what fitting chose; each model has keys of its own
     failure: NotRequired[str]  # why no decoder could be exported

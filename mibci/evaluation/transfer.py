@@ -15,7 +15,9 @@ from mibci.evaluation.metrics import below_chance
 from mibci.evaluation.protocols import Protocols, Scored
 from mibci.evaluation.results import EvaluationResult, ResultRow, RunRow, ScalpMap
 from mibci.evaluation.rows import prediction_rows, result_row
+from mibci.evaluation.time_course import time_course
 from mibci.evaluation.trial_level import TrialLevel
+from mibci.evaluation.usage import network_usage
 from mibci.evaluation.verdict import find_verdict
 
 _MIN_DECIDED_SHARE = 0.5  # of the windows; with fewer, a low accuracy comes from ties and not from swapped labels
@@ -52,6 +54,14 @@ def evaluate(protocols: Protocols, with_curve: bool) -> EvaluationResult:
         runs=runs,
         maps=maps,
     )
+    method = protocols.method
+    result["time_course"] = [
+        point for scored in transfer for point in time_course(method, scored.session, scored.index.blocks)
+    ]
+    if method.iterative and transfer:
+        usage = network_usage(method.pipeline, method.windows(protocols.calibration or protocols.online))
+        if usage is not None:
+            result["usage"] = usage
     if with_curve and "calibCV" in conditions and protocols.calibration and not protocols.method.iterative:
         result["learning_curve"] = learning_curve(protocols)
     return result

@@ -1,5 +1,6 @@
 """`mibci predict`: replaying recordings through an exported decoder, as fast as possible."""
 
+from bisect import bisect_right
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +19,7 @@ from mibci.data.sources.base import CALIBRATION, ONLINE
 from mibci.decoding.exported import check_rate
 from mibci.decoding.guard import Expected
 from mibci.decoding.pipeline import Pipeline
-from mibci.decoding.records import DecoderMetadata, Recipe
+from mibci.decoding.records import DecoderMetadata, Recipe, seconds_followed
 from mibci.decoding.rules import NONE, Policy, decide
 from mibci.io.meaning.cues import choose_cues
 from mibci.io.recording import Recording
@@ -118,11 +119,13 @@ def replay_recording(
 ) -> Iterator[dict[str, Any]]:
     """Play the recording through the live chain, and yield a row of replay.csv at each hop and each cued window's end.
 
-    cued: the result of `cued_windows`. Only the rows of these windows have a `label`.
+    cued: the result of `cued_windows`. Only the rows of these windows have a `label`, but all in a trial a `cue_label`.
     hop: the seconds between decisions, or None for the cued windows alone.
     """
     classes = metadata["classes"]
     policy = None if hop is None else Policy(hop)
+    cues = sorted(set(cued[["segment", "onset", "trial", "label"]].tolist()))
+    followed = seconds_followed(metadata["window"], metadata["rest_after"])
     for segment, step, command, window in replay(decoder, metadata, recording, cued, policy):
         trial, label = window or (segment if recording.epoched else None, None)
         predicted = int(decide(step.reading.probabilities))
@@ -137,4 +140,23 @@ def replay_recording(
             **{f"p_{name}": probability for name, probability in probabilities},
             "command": None if command == NONE else classes[command],
             "withheld": step.reading.withheld,
+            **_latest_cue(cues, segment, step.sample, recording.sfreq, followed, classes),
         }
+
+
+def _latest_cue(
+    cues: list[tuple[int, int, int, int]], segment: int, sample: int, sfreq: float, followed: float, classes: list[str]
+) -> dict[str, object]:
+    """Return the columns that say in which trial a row lies, which are none outside of the trials.
+
+    cues: the segment, sample, trial and class index of each cue, in order.
+    followed: the seconds after a cue that belong to its trial.
+    """
+    n_earlier = bisect_right(cues, (segment, sample), key=lambda cue: cue[:2])
+    if not n_earlier:
+        return {}
+    cue_segment, onset, trial, label = cues[n_earlier - 1]
+    seconds = (sample - onset) / sfreq
+    if cue_segment != segment or seconds > followed:
+        return {}
+    return {"cue_trial": trial, "cue_label": classes[label], "since_cue": seconds}

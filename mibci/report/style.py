@@ -10,8 +10,11 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442"]
+# Six of Okabe and Ito's colours, which readers with any common colour blindness can tell apart, then six of Paul Tol's.
+COLOURS = [
+    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"),
+    *("#332288", "#999933", "#882255", "#BBBBBB", "#AA4499", "#DDCC77"),
+]
 GREY = "#666666"
 WIDTH = 6.4  # inches: narrow enough to stay readable on a phone
 MAX_SUBJECTS = 12  # in a figure with a line or a panel for each
@@ -40,6 +43,7 @@ def house_style() -> Iterator[None]:
         "axes.titlesize": 10,
         "font.size": 10,
         "legend.frameon": False,
+        "svg.fonttype": "none",  # so that a drawing program can edit the text
         "svg.hashsalt": "mibci",
         "text.parse_math": False,  # a name may hold a dollar sign
     }
