@@ -29,9 +29,15 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _without_single_quotes(word: str) -> str:
+    """Take the quotes off `'key=value'`, which Windows' cmd leaves on."""
+    return word[1:-1] if word.startswith("'") and word.endswith("'") and "=" in word else word
+
+
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Parse the command line. KEY=VALUE words may also follow a flag, which argparse alone would refuse."""
-    arguments, leftover = _parser().parse_known_args(argv)
+    words = [_without_single_quotes(word) for word in (sys.argv[1:] if argv is None else argv)]
+    arguments, leftover = _parser().parse_known_args(words)
     if leftover:
         if "overrides" not in arguments or any(word.startswith("-") for word in leftover):
             arguments.parser.error(f"unrecognized arguments: {' '.join(leftover)}")
@@ -66,6 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return exit_status(interrupt)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
+        return 1
+    except MemoryError:
+        print("Error: The memory ran out. Try workers=1, or fewer or shorter recordings.", file=sys.stderr)
         return 1
     except (MibciError, OSError) as error:
         if os.environ.get("MIBCI_DEBUG"):

@@ -44,12 +44,20 @@ def write_and_sync(path: Path, text: str) -> None:
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that replaces `path` once the block has succeeded."""
+    """Yield a temporary path that replaces `path` once the block has succeeded. A failure to write names `path`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:
         yield temporary
         replace_file(temporary, path)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(temporary)):
+            raise
+        raise OSError(error.errno, f"Could not write {path}: {error.strerror}") from error
+    except RuntimeError as error:
+        if "inline_container" not in str(error):  # how torch.save reports a full disk
+            raise
+        raise OSError(f"Could not write {path}. Is the disk full?") from error
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -17,9 +17,10 @@ import numpy as np
 from scipy import fft
 from scipy.spatial.transform import Rotation
 
+from mibci.core.errors import MibciError
 from mibci.core.settings.data import Data, Simulation
 from mibci.data.blocks import CALIBRATION
-from mibci.data.sources.base import ONLINE, Run, Source
+from mibci.data.sources.base import FOLDER_KEYS, LABEL_KEYS, NAME_KEYS, ONLINE, VARIABLE_KEYS, Run, Source
 from mibci.io.recording import Marker, Recording, from_array
 
 # How much of each motor source's rhythm a task suppresses: left hemisphere's hand area, right one's, foot area.
@@ -62,6 +63,8 @@ _BLINK_WIDTH_SECONDS = 0.08
 _BLINK_REACH_SECONDS = 2.5  # further from its peak, a blink is exactly zero
 _EYES = (0, 0.95, -0.3)  # their direction from the centre of the head
 _FIRST_CUE_SECONDS = 3.0
+_MOST_VALUES = 5e8  # samples of all channels and sources that are held at once
+_WORKING_RATE = 100  # Hz, at which loaded blocks are usually kept
 
 
 @lru_cache(maxsize=2)
@@ -199,14 +202,36 @@ def _add_amplifier_noise(
         row += offset
 
 
+def _refuse_too_large(settings: Simulation) -> None:
+    """Refuse a block that would not fit into memory while it is made, or a subject that would not once it is loaded."""
+    block_seconds = settings.trials * (settings.trial_seconds + settings.pause_seconds + 1)
+    n_blocks = settings.calibration_blocks + settings.sessions * settings.online_blocks
+    block_values = (settings.channels + _N_BACKGROUND) * block_seconds * settings.sfreq
+    subject_values = settings.channels * block_seconds * n_blocks * min(settings.sfreq, _WORKING_RATE)
+    for what, values, keys in (
+        ("A block", block_values, "trials, trial_seconds, pause_seconds or sfreq"),
+        ("A subject", subject_values, "sessions, online_blocks, calibration_blocks or trials"),
+    ):
+        if values > _MOST_VALUES:
+            raise MibciError(
+                f"{what} of the simulation would take {8e-9 * values:.3g} GB, and the limit is "
+                f"{8e-9 * _MOST_VALUES:g} GB. Lower simulator.{keys}."
+            )
+
+
 class Simulator(Source):
     """The source of simulated recordings, as the `simulator.` keys describe them."""
 
     simulated = True
+    unused_keys = (
+        *("root", "calibration", "online", "sfreq", "ch_names", "markers"),
+        *(*FOLDER_KEYS, *NAME_KEYS, *VARIABLE_KEYS, *LABEL_KEYS),
+    )
 
     def __init__(self, data: Data, settings: Simulation) -> None:
         super().__init__(data)
         self.settings = settings
+        _refuse_too_large(settings)
 
     def subjects(self) -> list[str]:
         return [f"sim-{number + 1:02d}" for number in range(self.settings.subjects)]

@@ -2,19 +2,24 @@
 
 import itertools
 import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 from mibci.config.stored import as_config, differing_keys, dump_config, essentials, flatten, from_config, read_config
 from mibci.core.errors import MibciError
 from mibci.core.notes import Note, NoteKind
 from mibci.core.settings.run import Settings
 from mibci.core.storage import natural_key, write_csv, write_json, write_text
-from mibci.evaluation.results import SubjectResult, number_in, read_result
+from mibci.evaluation.results import SubjectResult, TimePoint, number_in, read_result
 from mibci.evaluation.tables import SubjectRow, prediction_columns, result_columns, subject_rows
 
 ERROR_FILE = "error.txt"  # all that a sweep's job leaves when it fails whole
@@ -22,6 +27,7 @@ RESULT_FILE = "result.json"  # written last, so it also marks a subject as finis
 UNFINISHED_FILE = "unfinished.txt"  # there from the start of a run until its tables are written
 # The first release did not set these keys. A run from then can be resumed, and keeps its own values.
 _NEWER_DEFAULTS = ("model.lag", "model.share_folds", "preprocess.fit_to_rate", "data.rest_after", "model.head.fade")
+_LOCK_SECONDS = 2  # to wait for the workers of a run that was just killed
 _MAX_KEYS_NAMED = 5  # in the message about changed settings
 _RUN_COLUMNS = ("subject", "session", "run", "trials", "left_out", "accuracy", "shift")
 
@@ -59,6 +65,42 @@ def choose_folder(output_dir: str | None, resume: bool, label: str) -> Path:
 def _has_visible_files(folder: Path) -> bool:
     """Return whether the folder exists and holds anything but hidden files."""
     return folder.is_dir() and any(not path.name.startswith(".") for path in folder.iterdir())
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Keep other processes from writing into the folder, which is created, and removed again if it stays empty."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock", timeout=_LOCK_SECONDS)
+    try:
+        lock.acquire()
+    except Timeout as error:
+        raise MibciError(
+            f"Another run is writing into {folder}. Give each its own output_dir, as the jobs of an array must have."
+        ) from error
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows keeps an open file, and the lock then removes it
+            Path(lock.lock_file).unlink()
+        lock.release()
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def is_finished(subject_folder: Path) -> bool:
+    """Return whether a subject has its result, and neither its checkpoint nor its decoder is damaged."""
+    archives = [path for name in ("model.ckpt", "decoder.pt") if (path := subject_folder / name).exists()]
+    return (subject_folder / RESULT_FILE).exists() and all(map(_is_intact, archives))
+
+
+def _is_intact(archive: Path) -> bool:
+    """Return whether a zip archive, as torch writes them, is whole and has the right checksums."""
+    try:
+        with zipfile.ZipFile(archive) as opened:
+            return opened.testzip() is None
+    except (zipfile.BadZipFile, zlib.error, EOFError):
+        return False
 
 
 def claim(folder: Path, settings: Settings) -> Settings:
@@ -99,12 +141,14 @@ class Run:
     config: config.yaml as plain values, with the keys of the release that wrote it.
     subjects: each finished subject's result.json, by name.
     failures: the error message of each subject that failed, by name.
+    name: what the user calls it in a comparison.
     """
 
     folder: Path
     config: dict[str, Any]
     subjects: dict[str, SubjectResult] = field(default_factory=dict)
     failures: dict[str, str] = field(default_factory=dict)
+    name: str | None = None
 
     @property
     def simulated(self) -> bool:
@@ -193,7 +237,7 @@ def read_run(folder: Path) -> Run:
 
 
 def write_tables(run: Run) -> None:
-    """Finish a run: write results.csv, predictions.csv, runs.csv and any failures.json, and remove unfinished.txt."""
+    """Finish a run: write its CSV tables and any failures.json, and remove unfinished.txt."""
     write_csv(run.folder / "results.csv", result_columns(run.rows), run.rows)
     predictions = ({"subject": name, **row} for name, result in run.subjects.items() for row in result["predictions"])
     write_csv(run.folder / "predictions.csv", prediction_columns(run.classes), predictions)
@@ -203,6 +247,10 @@ def write_tables(run: Run) -> None:
         for row in result["runs"]
     ]
     write_csv(run.folder / "runs.csv", _RUN_COLUMNS, recordings)
+    points = [
+        {"subject": name, **row} for name, result in run.subjects.items() for row in result.get("time_course", [])
+    ]
+    write_csv(run.folder / "time_course.csv", ["subject", *TimePoint.__annotations__], points)
     if run.failures:
         write_json(run.folder / "failures.json", run.failures)
     else:

@@ -13,7 +13,7 @@ from mibci.data.sources.base import Source, open_source
 from mibci.data.trials import TrialRules
 from mibci.jobs.subjects import Progress, all_failed, failure_messages, for_each_subject, no_progress
 from mibci.runs.checks import check_settings
-from mibci.runs.folder import RESULT_FILE, UNFINISHED_FILE, Run, claim, read_run, write_tables
+from mibci.runs.folder import RESULT_FILE, UNFINISHED_FILE, Run, claim, exclusive, is_finished, read_run, write_tables
 from mibci.runs.prepare import open_cohorts
 from mibci.runs.subject import train_subject
 from mibci.training.device import uses_lightning
@@ -25,6 +25,12 @@ def run_job(settings: Settings, folder: Path, progress: Progress = no_progress, 
     A subject's failure is recorded, and the others go on. Raises only if no subject could be trained.
     source: the recordings, if they are not those that `settings.data` names.
     """
+    with exclusive(folder):
+        return _run_in(folder, settings, progress, source)
+
+
+def _run_in(folder: Path, settings: Settings, progress: Progress, source: Source | None) -> Run:
+    """Do `run_job`'s work, in a folder that no other run is using."""
     try:
         with resumable(folder):
             source = source or open_source(settings.data, settings.simulator)
@@ -50,7 +56,9 @@ def _train_unfinished(
     settings: Settings, source: Source, names: list[str], folder: Path, progress: Progress
 ) -> dict[str, str]:
     """Train those of the subjects that have no result yet. Returns the message of each that failed."""
-    unfinished = [name for name in names if not (folder / name / RESULT_FILE).exists()]
+    unfinished = [name for name in names if not is_finished(folder / name)]
+    for name in unfinished:  # a subject with a damaged file is trained again
+        (folder / name / RESULT_FILE).unlink(missing_ok=True)
     if not unfinished:
         return {}
     check_settings(settings)
@@ -62,10 +70,9 @@ def _train_unfinished(
 
 
 def _remove_if_unused(folder: Path) -> None:
-    """Remove a folder that holds nothing but its configuration, so that the corrected command can use it."""
+    """Empty a folder that holds nothing but its configuration, so that the corrected command can use it."""
     with suppress(OSError):
-        names = {path.name for path in folder.iterdir()}
+        names = {path.name for path in folder.glob("[!.]*")}
         if names <= {"config.yaml", UNFINISHED_FILE}:
             for name in names:
                 (folder / name).unlink()
-            folder.rmdir()

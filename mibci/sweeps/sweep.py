@@ -21,7 +21,7 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from mibci.config.compose import compose_config, conf_folder, load_settings, own_hydra, search_path, to_settings
@@ -33,15 +33,19 @@ from mibci.core.settings.run import Settings
 from mibci.core.stopping import resumable
 from mibci.core.storage import natural_key, write_csv, write_text
 from mibci.runs.comparison import WINNER
-from mibci.runs.folder import ERROR_FILE, Run, choose_folder, read_run
+from mibci.runs.folder import ERROR_FILE, Run, choose_folder, exclusive, read_run
 from mibci.sweeps.hydra_private import search_space
 from mibci.sweeps.launchers import guarded_launchers
 
 _EACH_SUBJECT = "data.subjects=each"
 # The overrides that decide which subjects there are.
-_CHOOSES_SUBJECTS = r"(data|experiment|data\.(root|name|arguments)|simulator\.subjects)="
+_CHOOSES_SUBJECTS = (
+    r"(data|experiment|data\.(root|name|arguments|subject_f\w+|person|calibration|online)|simulator\.subjects)="
+)
+_OWN_CODE_KEYS = ("estimator", "module", "arguments")
+_SET_ASIDE = "for_models_that_have_them"
 _SWEEP_KEYS = ("output_dir=", "resume=", "report=")  # these apply to the whole sweep, and not to its jobs
-_LAUNCH_FILES = {"multirun.yaml", ".submitit"}  # what Hydra writes before any job has run
+_LAUNCH_FILES = {"multirun.yaml", ".submitit", ".lock"}  # what Hydra writes before any job has run
 
 
 def search_score(run: Run) -> float:
@@ -64,7 +68,7 @@ def job(composed: DictConfig) -> float:
     folder = Path(hydra_config.runtime.output_dir)
     (folder / ERROR_FILE).unlink(missing_ok=True)
     try:
-        settings = replace(to_settings(composed), report=False)  # the sweep has one report for all
+        settings = replace(to_settings(_take_own_code_keys(composed)), report=False)  # the sweep has one report for all
         if not hydra_config.launcher._target_.endswith("BasicLauncher"):  # the launcher has filled the cores
             settings = replace(settings, workers=1)
         prefix = f"job {hydra_config.job.num}, {settings.model['name']}"
@@ -94,6 +98,32 @@ def _with_each_subject(overrides: list[str], config_dir: Path | None) -> list[st
     names = open_source(settings.data, settings.simulator).subjects()
     escaped = [name.replace("'", "\\'") for name in names]
     return [*others, "data.subjects=" + ",".join(f"'{name}'" for name in escaped)]
+
+
+def _with_own_code_keys(overrides: list[str], config_dir: Path | None) -> list[str]:
+    """In a sweep over models, set aside the keys that name the user's own code, for the jobs whose model takes them.
+
+    Hydra would refuse `model.estimator` for every model but `sklearn`. `_take_own_code_keys` is the other half.
+    """
+    listed = next((word.removeprefix("model=") for word in overrides if word.startswith("model=")), "")
+    models = listed.split(",")
+    if len(models) < 2 or "(" in listed or not any(key in word for key in _OWN_CODE_KEYS for word in overrides):
+        return overrides
+    sections = [load_settings([f"model={model}"], config_dir).model for model in models]
+    keys = [key for key in _OWN_CODE_KEYS if any(key in section for section in sections)]
+    if not keys:
+        return overrides
+    return [re.sub(rf"^\+*model\.(?=({'|'.join(keys)})[=.])", f"++{_SET_ASIDE}.", word) for word in overrides]
+
+
+def _take_own_code_keys(composed: DictConfig) -> DictConfig:
+    """Return a job's configuration with those of the keys that were set aside which its model has."""
+    config = composed.copy()
+    with open_dict(config):
+        for key, value in config.pop(_SET_ASIDE, {}).items():
+            if key in config.model:
+                config.model[key] = value
+    return config
 
 
 def _prepare_search(overrides: Sequence[str], folder: Path, config_dir: Path | None) -> list[str]:
@@ -164,13 +194,14 @@ def run_sweep(overrides: Sequence[str], config_dir: Path | None) -> tuple[Path, 
     for_jobs = [override for override in overrides if override not in for_sweep]
     settings = load_settings(["model=csp", *for_sweep])  # any model will do: only the sweep's own keys are read
     folder = choose_folder(settings.output_dir, settings.resume, "sweep")
-    try:
-        with resumable(folder):
-            _launch(for_jobs, folder, config_dir)
-    except MibciError:
-        if folder.is_dir() and {path.name for path in folder.iterdir()} <= _LAUNCH_FILES:
-            shutil.rmtree(folder)
-        raise
+    with exclusive(folder), resumable(folder):
+        choose_folder(str(folder), settings.resume, "sweep")  # another sweep may have filled it meanwhile
+        try:
+            _launch(_with_own_code_keys(for_jobs, config_dir), folder, config_dir)
+        except MibciError:
+            if {path.name for path in folder.iterdir()} <= _LAUNCH_FILES:
+                shutil.rmtree(folder, ignore_errors=True)
+            raise
     job_folders = sorted((path for path in folder.iterdir() if path.name.isdigit()), key=natural_key)
     runs = [read_run(path) for path in job_folders if not (path / ERROR_FILE).exists()]
     if not runs:

@@ -67,10 +67,11 @@ def stop_when(pattern, number, *words):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2])
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGKILL], ids=lambda number: number.name)
-def test_a_stopped_run_resumes_to_the_results_of_an_unbroken_one(number, workers, unbroken):
+@pytest.mark.parametrize("name", [name for name in ("SIGTERM", "SIGINT", "SIGKILL") if hasattr(signal, name)])
+def test_a_stopped_run_resumes_to_the_results_of_an_unbroken_one(name, workers, unbroken):
+    number = getattr(signal, name)
     status, errors = stop_when("out/*/last.ckpt", number, *LONG, f"workers={workers}", "output_dir=out")
-    if number != signal.SIGKILL:
+    if name != "SIGKILL":
         assert status == 128 + number and "output_dir=out resume=true" in errors and "Traceback" not in errors
     assert not Path("out/results.csv").exists() and Path("out/unfinished.txt").exists()
     assert main(["train", *LONG, "output_dir=out", "resume=true"]) == 0

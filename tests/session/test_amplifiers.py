@@ -153,7 +153,8 @@ def test_a_killed_session_leaves_what_it_recorded_and_resumes(how, inline):
         child.wait_for("Run 1")
         until(lambda: len(Recorded("s").table("trials")) >= 2)
         getattr(child.process, how)()
-        assert (child.finish() == 0) == (how == "terminate") == ("resume=true" in child.output)
+        assert (child.finish() == 0) == (how == "terminate")
+        assert "output_dir=s resume=true" in child.output
     recorded = Recorded("s")
     raw, trials = recorded.raw(0), recorded.table("trials")
     cues = [text.removeprefix("Comment/") for text in raw.annotations.description if text.endswith(("left", "right"))]
