@@ -5,10 +5,12 @@ from pathlib import Path
 
 from mibci.cli.terminal import print_lines, show_table, warn
 from mibci.core.errors import MibciError
-from mibci.core.storage import write_csv
+from mibci.core.storage import write_csv, write_text
 from mibci.report import sentences, tables
-from mibci.runs.comparison import Comparison, failed_jobs, find_runs
-from mibci.runs.folder import Run, new_folder
+from mibci.report.latex import latex_table
+from mibci.report.methods import methods_text
+from mibci.runs.comparison import Comparison, failed_jobs, find_runs, split_name
+from mibci.runs.folder import new_folder
 
 _COMMAND_COLUMNS = ("commands_right", "commands_wrong", "false_per_minute")
 
@@ -18,29 +20,29 @@ def compare(arguments: Namespace) -> None:
     if arguments.output is not None and (arguments.output / "config.yaml").exists():
         raise MibciError(f"{arguments.output} is a run's folder, with a report of its own. Choose another for -o.")
     runs = find_runs(arguments.runs)
-    show_comparison(runs, failed_jobs(arguments.runs), arguments.condition, arguments.output, report=True)
+    comparison = Comparison.of(runs, arguments.condition, arguments.baseline)
+    show_comparison(comparison, failed_jobs(arguments.runs), arguments.output, report=True)
 
 
-def show_comparison(
-    runs: list[Run], failed: list[str], condition: str | None, folder: Path | None, report: bool
-) -> None:
+def show_comparison(comparison: Comparison, failed: list[str], folder: Path | None, report: bool) -> None:
     """Print a comparison of runs, and write its files.
 
     failed: a sentence for each job of a sweep that failed.
-    condition: the one to compare in; by default `online`.
     folder: for the files, or None to write none.
     report: whether the files include report.html.
     """
-    comparison = Comparison.of(runs, condition)
     _print_comparison(comparison)
     print_lines(*failed, style="red")
     if folder is None:
         return
     files = _write_tables(comparison, folder)
+    write_text(folder / "table.tex", latex_table(comparison))
+    write_text(folder / "methods.md", methods_text(comparison))
+    files += ["table.tex", "methods.md"]
     if report:
-        from mibci.report.run_page import write_report
+        from mibci.report.run_page import write_comparison
 
-        write_report(runs, folder, comparison.condition, failed)
+        write_comparison(comparison, folder, failed)
         files.insert(0, "report.html")
     print_lines(f"Files in {folder}: {', '.join(files)}")
 
@@ -55,23 +57,22 @@ def _print_comparison(comparison: Comparison) -> None:
     print_lines("", title, style="bold")
     for table in tables.comparison_tables(comparison):
         show_table(*table)
-    if comparison.tests:
+    if comparison.tests or comparison.has_seeds:
         print_lines(sentences.ranking_sentence(comparison))
     warn(caveats)
-    for label, run in comparison.runs.items():
-        for name, message in run.failures.items():
-            print_lines(f"Failed: {label}, {name}: {message}", style="red")
+    print_lines(*comparison.failures(), style="red")
 
 
 def _write_tables(comparison: Comparison, folder: Path) -> list[str]:
     """Write comparison.csv, and tests.csv if there are tests. Return the names of the files written."""
     columns = ["accuracy", *(_COMMAND_COLUMNS if comparison.of_commands else ())]
+    means = {column: comparison.means(column) for column in [*columns, "kappa"]}
     scores = []
-    for label, run in comparison.runs.items():
-        values = {column: run.scores(comparison.condition, column) for column in columns}
-        for subject in values["accuracy"]:
-            row = {column: values[column].get(subject) for column in columns}
-            scores.append({"subject": subject, "model": label, "condition": comparison.condition, **row})
+    for label in comparison.seeds:
+        for subject, by_seed in comparison.by_seed(label).items():
+            row = {column: means[column][label].get(subject) for column in means}
+            spread = {"seeds": len(by_seed), "seed_sd": comparison.spreads[label].get(subject)}
+            scores.append({"subject": subject, "model": label, "condition": comparison.condition, **row, **spread})
     write_csv(folder / "comparison.csv", list(scores[0]), scores)
     if not comparison.tests:
         (folder / "tests.csv").unlink(missing_ok=True)
@@ -87,6 +88,6 @@ def report(arguments: Namespace) -> None:
     runs = find_runs(arguments.runs)
     folder = arguments.output
     if folder is None:
-        folder = arguments.runs[0] if len(arguments.runs) == 1 else new_folder("comparison")
+        folder = split_name(arguments.runs[0])[1] if len(arguments.runs) == 1 else new_folder("comparison")
     path = write_report(runs, folder, failed=failed_jobs(arguments.runs))
     print_lines(f"Wrote {path}")

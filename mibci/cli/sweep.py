@@ -6,22 +6,29 @@ from pathlib import Path
 from mibci.cli.compare import show_comparison
 from mibci.cli.single import train_and_show
 from mibci.cli.terminal import print_lines, show_table, warn
+from mibci.core.errors import MibciError
+from mibci.core.shell import quoted
 from mibci.report.tables import percent
-from mibci.runs.comparison import failed_jobs, merge_subjects
+from mibci.runs.comparison import Comparison, failed_jobs, merge_subjects
 from mibci.runs.folder import UNFINISHED_FILE, Run
 from mibci.sweeps.sweep import rank_search, run_sweep
 
 _MAX_ROWS_SHOWN = 10  # of a search's ranking; search.csv has all
 
 
-def sweep(overrides: Sequence[str], config_dir: Path | None) -> int:
+def sweep(overrides: Sequence[str], config_dir: Path | None, baseline: str | None = None) -> int:
     """Run a job for each configuration, show the comparison or the search's winner, and return the exit status."""
     folder, runs, report = run_sweep(overrides, config_dir)
     failed = failed_jobs([folder])
     if runs[0].config["search"]:
         warn(failed)
         return _finish_search(runs, folder, report)
-    show_comparison(merge_subjects(runs), failed, None, folder, report)
+    merged = merge_subjects(runs)
+    try:
+        comparison = Comparison.of(merged, baseline=baseline)
+    except MibciError as error:
+        raise MibciError(f"{error} The runs are kept: see mibci compare {quoted(str(folder))}.") from error
+    show_comparison(comparison, failed, folder, report)
     return 1 if failed or any(run.failures for run in runs) else 0
 
 

@@ -14,12 +14,15 @@ def train(arguments: Namespace) -> int:
     if config_dir is None and repeat is None:  # otherwise the user's own files may add keys
         refuse_mistyped_keys(overrides)
     is_sweep = arguments.multirun or any(word.startswith("sweep=") for word in overrides)
+    is_search = any(word.startswith(("sweep=", "search=true")) for word in overrides)
+    if arguments.baseline is not None and (is_search or not is_sweep):
+        raise MibciError("--baseline names one of the runs that -m compares. It goes with no search or single run.")
     if is_sweep and not arguments.cfg:
         if repeat:
             raise MibciError("--repeat runs one configuration, so it cannot be combined with -m or sweep=.")
         from mibci.cli.sweep import sweep
 
-        return sweep(overrides, config_dir)
+        return sweep(overrides, config_dir, arguments.baseline)
 
     import yaml
 

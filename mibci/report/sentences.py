@@ -131,7 +131,10 @@ def ranking_sentence(comparison: Comparison) -> str:
 
     mean, _ = mean_and_error(comparison.scores[best].values())
     measure = " right minus wrong commands" if comparison.of_commands else ""
-    sentence = f"{best} scores highest, at {percent(mean)} %{measure}."
+    n_seeds = len(comparison.seeds[best])
+    over_seeds = f" over {n_seeds} seeds" if n_seeds > 1 else ""
+    verb = "scores highest, at" if len(comparison.seeds) > 1 else "scores"
+    sentence = f"{best} {verb} {percent(mean)} %{measure}{over_seeds}."
     if beaten:
         sentence += f" It is significantly better than {', '.join(beaten)} (p < 0.05 after Holm's correction)."
     if unsure:

@@ -174,9 +174,12 @@ def has_paper_details(run: Run) -> bool:
 
 def comparison_tables(comparison: Comparison) -> list[Table]:
     """Return each subject's score in each run, their false commands if commands are compared, and the tests."""
-    tables = [by_subject(comparison.scores, f"{comparison.measure}, for each subject and run.")]
+    caption = f"{comparison.measure}, for each subject and run."
+    if comparison.has_seeds:
+        caption += " Each is the mean over the seeds, and their standard deviation follows a slash."
+    tables = [by_subject(comparison.scores, caption, deviations=comparison.spreads)]
     if comparison.of_commands:
-        false = {label: run.scores("online", "false_per_minute") for label, run in comparison.runs.items()}
+        false = comparison.means("false_per_minute")
         tables.append(by_subject(false, "False commands in a minute of rest.", dict.fromkeys(false, "{:.1f}".format)))
     if comparison.tests:
         tables.append(wilcoxon_table(comparison.tests))

@@ -10,9 +10,11 @@ groups (one YAML file each in conf/):
                csp, ccacsp, cssp, deep_csp, deep_ccacsp, deep_cssp, tangent, fbcsp,
                powernet, ensemble (both with cohort=), cnn, shallow, atcnet, tsmnet,
                cnn6, pca, welch, bandpower, csp_ovo, csp_ajd, emg, fft_svm,
-               module (your own: model.module=my_nets.Net)
+               module (your network: model.module=my_nets.Net),
+               sklearn (your pipeline: model.estimator=my_lab.make_pipeline)
   model/head=  lda, logistic, svm, forest, mlp
-  data=        simulated (default), files, physionet, moabb, ds003810, graz_2b, cnbi, three_class
+  data=        simulated (default), files, physionet, moabb, ds003810, graz_2b, cnbi, three_class,
+               bci_iv_2a, bci_iv_2b, bci_iv_2a_files, bci_iv_2b_files, dreyer2023, lee2019, stieger2021
   adapt=       none, recenter, recenter_slowly, supervised, coadaptive
   control=     none, self_paced (commands without cues; with control.false_per_minute)
   trainer=     default, none (without Lightning)
@@ -24,6 +26,7 @@ common keys:
   preprocess.band preprocess.sfreq evaluation.conditions seed output_dir resume workers
   data.calibration_trials cohort
 """
+_BASELINE_HELP = "test the other runs against this one, rather than every pair"
 
 
 def add_commands(commands: Commands) -> None:
@@ -47,8 +50,8 @@ def _add_train(commands: Commands) -> None:
         examples=[
             "model=ccacsp",
             (
-                "data=files data.root=study/sub-01 'data.calibration=run-[12].edf' data.online=run-3.edf \\\n"
-                "      'data.classes={left:769,right:770}'"
+                "data=files data.root=sub-01 data.calibration=a.edf data.online=b.edf "
+                '"data.classes={left:769,right:770}"'
             ),
             "-m model=csp,cssp,ccacsp",
         ],
@@ -58,6 +61,7 @@ def _add_train(commands: Commands) -> None:
     parser.add_argument(
         "-m", "--multirun", action="store_true", help="run each combination of comma-separated values, and compare"
     )
+    parser.add_argument("--baseline", metavar="NAME", help=f"with -m: {_BASELINE_HELP}")
     add_print_config(parser)
     parser.add_argument("--repeat", type=Path, metavar="RUN", help="take the settings from a run's config.yaml")
 
@@ -89,11 +93,12 @@ def _add_compare(commands: Commands) -> None:
         "compare",
         handler="compare:compare",
         summary="Compare finished runs subject by subject.",
-        examples=["checkpoints/a checkpoints/b"],
+        examples=["checkpoints/a checkpoints/b", "ours=checkpoints/a CSP=checkpoints/b --baseline CSP -o paper"],
     )
-    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="run folders, or a sweep's folder")
+    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="a run's or sweep's folder, or NAME=FOLDER")
     parser.add_argument("--condition", help="default: online")
-    parser.add_argument("-o", "--output", type=Path, help="a folder for comparison.csv and report.html")
+    parser.add_argument("--baseline", metavar="NAME", help=_BASELINE_HELP)
+    parser.add_argument("-o", "--output", type=Path, help="a folder for the tables, methods.md and report.html")
 
 
 def _add_report(commands: Commands) -> None:
