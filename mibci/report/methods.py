@@ -111,16 +111,20 @@ def _model_sentence(label: str, run: Run) -> str:
     fitted = next(iter(run.subjects.values()))["fitted"]
     if own_code := fitted.get("estimator") or model.get("module"):
         description += f" `{own_code}`"
+    if packages := fitted.get("packages"):
+        description += f" ({', '.join(packages)})"
     if changed := ", ".join(_changed_settings(model)):
         description += f", except for {changed}"
     kind = "FIR" if preprocess["filter"] == "fir" else f"Butterworth, order {preprocess['order']}"
     direction = "zero-phase" if preprocess["zero_phase"] else "causal"
     parts = [f"`{label}` was {description}, on {describe_bands(run)} ({direction} {kind})"]
-    if preprocess["components"]:
+    n_channels = max(len(result["channels"]) for result in run.subjects.values())
+    if n_channels > (preprocess["components"] or n_channels):
         parts.append(f"it kept at most {preprocess['components']} channels or principal components")
     if describe_start(run) != "none":
         parts.append(f"it started from other recordings ({describe_start(run)})")
     elif training := model.get("training"):
+        training = {**training, "epochs": run.config["trainer"].get("max_epochs") or training.get("epochs")}
         keys = ", ".join(f"{key}={training[key]}" for key in _TRAINING_KEYS if training.get(key) is not None)
         parts.append(f"it was trained by gradient descent ({keys})")
     if run.config["adapt"]["recenter"] is not None:
@@ -137,8 +141,7 @@ def _changed_settings(model: Mapping[str, Any]) -> Iterator[str]:
     except MibciError:  # a model of the user's own
         return
     for key, value in flatten(model).items():
-        is_said_elsewhere = key in ("estimator", "module") or key.removeprefix("training.") in _TRAINING_KEYS
-        if value != defaults.get(key) and not is_said_elsewhere:
+        if value != defaults.get(key) and key not in ("estimator", "module"):
             shown = str(value).rpartition(".")[2] if key.endswith("_target_") else value
             yield f"{key.removesuffix('._target_')}={shown}"
 

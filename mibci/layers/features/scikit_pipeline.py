@@ -1,6 +1,7 @@
 """The wrapper behind `model=sklearn`, which scores the user's own scikit-learn or pyRiemann pipeline."""
 
 import inspect
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
@@ -96,8 +97,14 @@ class ScikitPipeline(Features):
         return np.asarray(self.fitted.predict(windows)[:, None] == np.array(self.labels), dtype=float)
 
     def describe(self) -> Mapping[str, object]:
-        """Return the estimator as scikit-learn prints it, on one line."""
-        return {"estimator": " ".join(repr(self.fitted).split())}
+        """Return the estimator as scikit-learn prints it, and the versions of the other packages in it."""
+        steps = [self.fitted, *self.fitted.get_params().values()]
+        names = {type(step).__module__.partition(".")[0] for step in steps if hasattr(step, "fit")} - {"sklearn"}
+        versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in sorted(names)}
+        return {
+            "estimator": " ".join(repr(self.fitted).split()),
+            "packages": [f"{name} {version}" for name, version in versions.items() if version],
+        }
 
 
 def _own_copy(tensor: Tensor) -> np.ndarray:
