@@ -7,7 +7,7 @@ extra_css: [site.css]
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
 nav:
   - index.md
-  - Walk-throughs: [first-decoder.md, lamp.md, own-network.md, pretraining.md]
+  - Walk-throughs: [public-data.md, first-decoder.md, lamp.md, own-network.md, pretraining.md]
   - Decoders: [your-own-data.md, models.md, cohorts.md, control.md, evaluation.md, lightning.md, sweeps.md, papers.md]
   - Live: [live.md, session.md, tasks.md, outputs.md]
   - Reference: [configuration.md, python.md, formats.md, benchmarks.md, architecture.md]
