@@ -17,7 +17,7 @@ from mibci.decoding.rules import NONE
 from mibci.decoding.scoring import GRACE, Command, Request, Tally, tally
 from mibci.decoding.self_paced import HOP
 
-_BATCH_WINDOWS = 256  # windows that are held in memory at a time
+_BATCH_WINDOWS = 64  # windows that are held in memory at a time
 
 
 def requests_in(

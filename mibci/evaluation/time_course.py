@@ -22,16 +22,15 @@ from mibci.layers.adaptation.supervised import Supervised
 from mibci.layers.filters.streaming import n_outputs, resampling_ratio
 from mibci.training.method import Method
 
-_STEP_SECONDS = 0.25
 _LEAST_SHARE = 0.5  # of the trials that must have a window at a time, for that time to be scored
 
 
 @torch.no_grad()
-def time_course(method: Method, session: str, blocks: list[Block]) -> list[TimePoint]:
-    """Score one online session at each time from the cue until shortly after the task."""
+def time_course(method: Method, session: str, blocks: list[Block], step_seconds: float) -> list[TimePoint]:
+    """Score one online session every `step_seconds`, from the cue until shortly after the task."""
     pipeline = method.pipeline
     window = pipeline.recipe["window"]
-    regular = np.arange(0, seconds_followed(window, pipeline.recipe["rest_after"]) + 1e-9, _STEP_SECONDS)
+    regular = np.arange(0, seconds_followed(window, pipeline.recipe["rest_after"]) + 1e-9, step_seconds)
     times = np.unique(np.append(regular, window[1]).round(6))
     timed = [_at_times(block, pipeline, times) for block in blocks]
     dense = [block for block, _ in timed]

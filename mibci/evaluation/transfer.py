@@ -55,9 +55,9 @@ def evaluate(protocols: Protocols, with_curve: bool) -> EvaluationResult:
         maps=maps,
     )
     method = protocols.method
-    result["time_course"] = [
-        point for scored in transfer for point in time_course(method, scored.session, scored.index.blocks)
-    ]
+    if (step := protocols.settings.time_step) is not None:
+        courses = [time_course(method, scored.session, scored.index.blocks, step) for scored in transfer]
+        result["time_course"] = [point for course in courses for point in course]
     if method.iterative and transfer:
         usage = network_usage(method.pipeline, method.windows(protocols.calibration or protocols.online))
         if usage is not None:

@@ -53,6 +53,7 @@ def test_a_run_and_a_comparison_load_offline_without_errors(browser, trained, tm
     assert {path.suffix for path in (tmp_path / "one/figures").glob("training.*")} == {".png", ".svg"}
 
 
+@pytest.mark.slow
 def test_names_stay_text(browser, study, tmp_path):
     root = copy_study(study, tmp_path / "=cmd()", lambda raw: None)
     (root / "run-4.fif").rename(root / "@run-4.fif")
@@ -65,6 +66,7 @@ def test_names_stay_text(browser, study, tmp_path):
             assert not cell.startswith(("=", "+", "@")), table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["csp", "ccacsp", "adaptive"])
 def test_simulated_patterns_peak_over_the_hand_areas(model, tmp_path):
     run = train(

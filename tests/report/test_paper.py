@@ -75,11 +75,12 @@ def test_the_table_compiles_alone_and_in_a_paper(sweep):
     assert ">time since the cue (s)</text>" in Path("figures/time-courses.svg").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [["model=csp"], ["model=multiview"], ["model=csp", "adapt=supervised"]], ids=" ".join)
 def test_the_time_course_is_that_of_the_streamed_decoder(words, study):
     run = train("run", *on_files(study), *words, *QUICK)
     course = pd.read_csv("run/time_course.csv").set_index("seconds")
-    assert course.index.tolist() == np.arange(0, 4.1, 0.25).tolist()
+    assert course.index.tolist() == np.arange(0, 4.1, 0.5).tolist()
     assert course.accuracy[3.5] == pytest.approx(run.scores("online")["sub-01"])
     assert course.kappa[3.5] == pytest.approx(run.scores("online", "kappa")["sub-01"])
     if words == ["model=csp"]:

@@ -48,6 +48,9 @@ class Evaluation:
         (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9), "For accumulate=evidence: the candidates for the threshold.", 0
     )
     rest_share: float = key(0.1, "The share of a session's trials on which restThreshold is tuned.", 0, 0.9)
+    time_step: float | None = key(
+        0.5, "Seconds between the rows of time_course.csv. Each row decodes all online trials; null saves that.", 0.01
+    )
     continuous: Continuous = Continuous()
 
     def __post_init__(self) -> None:

@@ -208,7 +208,7 @@ class FileSource(Source):
                 raise MibciError(f"No file in {folder} matches {key}={pattern}. It holds: {_list_folder(folder)}.")
             found += [path for path in matches if not _is_companion(path)] or matches
         own = list(filter(member.owns, dict.fromkeys(found)))
-        if not own:
+        if found and not own:
             raise MibciError(f"None of the files that {key} matches in {folder} is {member.label}'s.")
         return own
 
