@@ -153,6 +153,7 @@ def test_neither_online_labels_nor_later_samples_change_an_output(case, trained,
 VOTES = "evaluation.continuous.enabled=true"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -204,6 +205,7 @@ def noise(tmp_path_factory):
     return [*on_files(folder), "data.calibration=run.fif", "data.online=null", "data.window=[0.2,1.8]"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [quick_if(name in CORE, name) for name in MODELS])
 def test_overlapping_windows_of_noise_score_chance(name, noise, tmp_path):
     steps = ["data.steps.length=1", "data.steps.every=0.2", "evaluation.conditions=[calibCV]", "evaluation.folds=3"]

@@ -37,6 +37,7 @@ def fit(module, data, *callbacks, **arguments):
     return trainer, transfer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case[0])
 def test_a_plain_trainer_gives_the_commands_results(case, study, trained):
     run = trained(*case, "trainer.max_epochs=2")
@@ -57,6 +58,7 @@ def test_a_plain_trainer_gives_the_commands_results(case, study, trained):
         np.testing.assert_allclose(decoder(SIGNAL), exported(run)[0](SIGNAL), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["ccacsp", "multiview", "deep_csp", "cnn"])
 def test_other_online_labels_change_the_score_and_no_weight(model, study):
     def flipped(block):
@@ -145,6 +147,7 @@ def test_build_takes_a_subject_or_recordings_in_memory(study, trained):
     np.testing.assert_allclose(predicted, probabilities(trained("model=csp")), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["ccacsp", "multiview"])
 def test_without_a_trainer_the_numbers_are_the_same(model, trained):
     runs = trained(f"model={model}", "trainer.max_epochs=2"), trained(f"model={model}", "trainer=none")

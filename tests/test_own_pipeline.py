@@ -41,6 +41,7 @@ def test_online_labels_change_nothing_and_a_seed_is_repeated(study, tmp_path):
     assert not np.array_equal(plain, probabilities(train("c", *on_files(study), *words, "seed=1")))
 
 
+@pytest.mark.slow
 def test_a_classifier_without_probabilities_and_self_paced_control(study):
     run = train("a", *on_files(study), *own("ridge"), "trainer=none", "control=self_paced")
     assert (predictions(run).label == predictions(run).predicted).mean() > 0.6 and run.self_paced

@@ -13,6 +13,7 @@ from mibci.training.checkpoint import load_pipeline
 from tests.helpers import decoder_path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sfreq", "notch"), [(100, None), (100, 40), (80, None), (512, 50), (257.3, None)])
 def test_a_folded_export_equals_the_stages_through_faults_copies_and_resets(sfreq, notch, trained, tmp_path):
     pipeline = load_pipeline(decoder_path(trained("model=csp")).with_name("model.ckpt"))

@@ -39,6 +39,7 @@ def stretches(found):
     return [verdict for verdict, _ in itertools.groupby(found)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["csp", "multiview"])
 def test_each_fault_is_named_once_and_is_over_within_seconds(model, trained, signal):
     decoder, metadata = exported(trained(f"model={model}", ONLINE))
@@ -101,6 +102,7 @@ def test_an_electrode_that_the_model_does_not_use_is_not_watched(tmp_path):
         assert decoder.fault() == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [(), ("cohort=builtin", "data.calibration_trials=0")], ids=["calibrated", "blind"])
 def test_recentring_learns_nothing_from_a_fault(keys, trained, signal):
     decoder, _ = exported(trained("model=multiview", *keys, ONLINE))
@@ -126,6 +128,7 @@ def test_a_label_during_a_fault_is_not_learnt(trained, signal):
         assert len(decoder.learner.labels) == n_known + 1
 
 
+@pytest.mark.slow
 def test_a_cap_that_comes_back_sends_no_command(trained, signal):
     for start in range(1500, 6000, 900):
         spoilt = signal[:, : start + 1600].copy()
@@ -143,6 +146,7 @@ def test_a_run_says_what_the_guard_would_withhold(study, tmp_path):
     assert "for 100 % of session online, mostly for: flat or saturated signal in C3" in " ".join(run.note_texts())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [("model=csp", ONLINE), PACED], ids=["csp", "self_paced"])
 def test_onnx_gives_the_same_verdicts_and_commands(keys, trained, signal):
     run = trained(*keys)

@@ -49,11 +49,13 @@ def test_one_intention_gives_one_command_however_long_it_lasts():
     assert len(fired_at((20, 0), (4, 5), (2, -5), (20, 0))) == 1  # the rebound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("before", [(600, 0), (600, 5), (600, -5)], ids=["rest", "one class", "a shift"])
 def test_the_rule_still_answers_after_minutes_of_one_state(before):
     assert [round(seconds) for seconds in fired_at(before, (4, before[1] + 5))] == [600]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_the_export_commands_as_evaluated_in_any_chunking(model, trained, study):
     run = trained(f"model={model}", *PACED)
@@ -76,6 +78,7 @@ def predicted(run, path):
     return pd.read_csv("p.csv").dropna(subset="command")[["end_sample", "command"]].to_numpy().tolist()
 
 
+@pytest.mark.slow
 def test_neither_markers_nor_later_samples_change_a_command(trained, study, tmp_path):
     run = trained("model=multiview", *PACED)
     raw = read(study / "run-3.fif")
@@ -130,12 +133,14 @@ def test_the_flags_of_the_vote_rule_are_refused_and_not_ignored(trained):
         Controller(*exported(trained("model=csp", *PACED)), Policy(step=0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [PACED, PACED[1:]], ids=["self_paced", "votes"])
 def test_a_class_that_stands_for_rest_is_never_a_command(keys, study, tmp_path):
     run = train(tmp_path / "run", "model=csp", *on_files(study), *keys, "data.classes={Idle:769,right:770}")
     assert {command for _, command in predicted(run, study / "run-3.fif")} == {"right"}
 
 
+@pytest.mark.slow
 def test_the_verdict_and_the_comparison_judge_the_commands(trained, capsys):
     usual = trained("model=multiview", *PACED)
     strict = trained("model=csp", "adapt=recenter", *PACED, "control.false_per_minute=0.1")

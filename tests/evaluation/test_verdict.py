@@ -46,6 +46,7 @@ def damaged(real_data, folder, damage, runs):
     return [*on_files(folder), f"data.classes={{grasp:{CUES[0]},rest:{CUES[1]}}}"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("damage", "runs", "word"),
     [

@@ -65,7 +65,8 @@ def error_seconds(device, placed):
     return np.nanmax(np.abs(placed - placed[0] - np.arange(len(placed)))) / device.sfreq
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 4))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", DEVICES)
 def test_time_is_kept_and_no_sample_is_lost_through_any_mix_of_faults(name, seed):
     device = DEVICES[name]
@@ -137,6 +138,7 @@ def test_a_clock_that_is_set_is_no_loss(leap):
     assert np.hstack(placed).shape == (1, 600) and timeline.sample_at(stamps[500]) == 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pace", [0.997, 1.003])
 def test_a_counted_device_with_a_clock_of_its_own_loses_nothing(pace):
     timeline = Timeline(250, Counter(256))

@@ -46,6 +46,7 @@ def run_proposal(capsys, folder):
     return pd.read_csv("run/predictions.csv", dtype={"label": str})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, options",
     [
@@ -64,6 +65,7 @@ def test_the_proposed_command_reads_the_same_trials(name, options, capsys):
     assert list(pd.read_csv("replay.csv").label) == [SCENES["test"].words[-1]]
 
 
+@pytest.mark.slow
 def test_subjects_are_found_in_folders_and_in_names(capsys):
     for seed, person in enumerate(["anna", "ben"]):
         write_trials(f"d/{person}/{{phase}}/class{{code}}_{{n}}.csv", seed=seed)

@@ -165,6 +165,7 @@ def test_misuse_is_named():
         CSP().fit(x * torch.nan, y)
 
 
+@pytest.mark.slow
 @LAYERS
 @pytest.mark.parametrize("n_classes", [2, 3])
 def test_gradcheck_through_the_solver(kind, n_classes):
@@ -172,12 +173,14 @@ def test_gradcheck_through_the_solver(kind, n_classes):
     assert torch.autograd.gradcheck(lambda x: kind(n_filters=1)(x, y), x.requires_grad_())
 
 
+@pytest.mark.slow
 @LAYERS
 def test_gradcheck_on_rank_deficient_input(kind):
     x, y = epochs(6, 4, 10)
     assert torch.autograd.gradcheck(lambda x: kind(n_filters=1)(average_reference(x), y), x.requires_grad_())
 
 
+@pytest.mark.slow
 @LAYERS
 @pytest.mark.parametrize("case", ["repeated", "missing class", "all zero", *HARD])
 def test_gradients_are_finite_in_hard_cases(kind, case):

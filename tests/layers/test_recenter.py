@@ -47,6 +47,7 @@ def checkpoint(request, tmp_path_factory):
 BOTH = [0, 1] * 20
 
 
+@pytest.mark.slow
 def test_it_follows_a_change_of_gain_and_forgets_it_in_a_new_session(checkpoint):
     decoder = mibci.load(checkpoint)
 
@@ -72,6 +73,7 @@ def test_a_burst_of_artefact_does_not_wreck_the_reference(checkpoint):
     assert accuracy(decoder, BOTH[:20]) >= 0.9
 
 
+@pytest.mark.slow
 def test_a_dead_electrode_does_not_wreck_the_reference(checkpoint):
     decoder = mibci.load(checkpoint)
     accuracy(decoder, BOTH)
@@ -85,6 +87,7 @@ def test_a_dead_electrode_does_not_wreck_the_reference(checkpoint):
     assert while_dead >= 0.85 or decoder.recenter.skip == 0  # a CSP filter is biased while its channel is dead
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", [0, 1])
 def test_ten_minutes_of_one_class_do_not_flip_the_output(checkpoint, label):
     decoder = mibci.load(checkpoint)
@@ -93,6 +96,7 @@ def test_ten_minutes_of_one_class_do_not_flip_the_output(checkpoint, label):
     assert accuracy(decoder, [1 - label] * 5) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("silent", [False, True])
 def test_ten_minutes_of_rest_or_of_no_signal_do_not_flip_the_output(checkpoint, silent):
     decoder = mibci.load(checkpoint)

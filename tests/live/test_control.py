@@ -26,6 +26,7 @@ def decide(run, signal, **policy):
     return list(session_of(run, **policy).feed(signal))
 
 
+@pytest.mark.slow
 def test_decisions_follow_the_sample_count_however_it_is_chunked(trained, signal):
     whole, session = decide(trained("model=csp"), signal), session_of(trained("model=csp"))
     chunked = [decision for chunk in np.array_split(signal, 997, 1) for decision in session.feed(chunk)]
@@ -44,6 +45,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reason", FAULTS)
 def test_a_fault_withholds_commands_and_the_decoder_recovers(reason, trained, signal):
     spoilt = signal.copy()
@@ -57,6 +59,7 @@ def test_a_fault_withholds_commands_and_the_decoder_recovers(reason, trained, si
     np.testing.assert_allclose(*([pair[at].probabilities for pair in after] for at in (0, 1)), atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["csp", "multiview"])
 def test_a_few_lost_samples_cost_no_trial_and_no_command_and_all_paths_agree(model, trained, study, tmp_path):
     def lose(raw):
@@ -114,6 +117,7 @@ def test_cues_drive_supervised_adaptation_and_the_score(trained, study, signal):
     assert (session.cues.correct, session.cues.scored) == ((rows.label == rows.predicted).sum(), 16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adapt", ["none", "supervised"])
 def test_predict_repeats_the_evaluation(adapt, trained, study, capsys):
     run = trained("model=csp", f"adapt={adapt}")

@@ -103,6 +103,7 @@ def test_ctrl_c_exits_cleanly_and_saves_what_was_adapted(trained, study, name, t
     assert torch.allclose(state(chunk), fresh)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sfreq", "channels", "message"),
     [(250, CHANNELS, "rate of 250 Hz"), (125, CHANNELS[1:], "no channel Fp1"), (125, [""] * 8, "--channels")],

@@ -96,6 +96,7 @@ SENDERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SENDERS)
 def test_every_cue_is_placed_and_nothing_is_withheld(name):
     controller, messages = play(**SENDERS[name])
@@ -162,6 +163,7 @@ def test_two_sources_count_once_or_not_at_all(delay, agreed):
     assert cues_of(tracker) == EXPECTED * agreed and len(messages) == (not agreed)
 
 
+@pytest.mark.slow
 def test_over_lsl_a_trigger_within_the_eeg_and_a_note_in_a_legacy_code_page():
     names, controller = ["Counter", "C3", "TRG"], controller_keeping_cues()
     eeg, notes = lsl.signal_outlet("within", "EEG", 100, names, "uV", "within"), lsl.marker_outlet("notes", "notes")

@@ -27,6 +27,7 @@ def test_a_folder_that_another_run_is_writing_into_is_refused(more, study, refus
         assert [path.name for path in Path("out").iterdir()] == [".lock"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["decoder.pt", "model.ckpt"])
 def test_resuming_replaces_a_truncated_file(name, study):
     words = ["train", *on_files(study), *QUICK, "output_dir=out"]
@@ -63,6 +64,7 @@ def test_single_quotes_that_cmd_leaves_on_are_taken_off(capsys):
     assert "classes: {left: 769, right: 770}" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("montage", "left", "right"),
     [

@@ -176,6 +176,7 @@ def test_a_dead_worker_fails_its_subject_alone(study, own_files, capsys):
     assert list(read_run(Path("out")).subjects) == ["b", "c"]
 
 
+@pytest.mark.slow
 def test_a_time_limit_is_no_subjects_failure_and_no_score(study, own_files, capsys):
     words = [*FATAL, "+model.how=timeout", *on_files(study), "sweep=base", "model.lag=1,2,3"]
     assert main(["train", *words]) == 1

@@ -104,6 +104,7 @@ def test_each_ready_search_runs(name, study, tmp_path):
     assert pd.read_csv(tmp_path / "out/search.csv").shape[1] > 2
 
 
+@pytest.mark.slow
 def test_a_failed_job_does_not_lose_the_others(study, capsys, tmp_path):
     assert (
         main(
@@ -130,6 +131,7 @@ def test_a_mistyped_key_in_a_sweep_is_named(refused, tmp_path):
     assert not list(tmp_path.glob("checkpoints/*"))
 
 
+@pytest.mark.slow
 def test_a_small_space_is_searched_whole_and_no_setting_twice(study, tmp_path):
     assert main(["train", *on_files(study), "model=csp", "sweep=filters", "report=false", "output_dir=out"]) == 0
     assert sorted(pd.read_csv(tmp_path / "out/search.csv")["model.n_filters"]) == [1, 2, 3, 4, 5, 6]

@@ -9,6 +9,7 @@ from tests.session.helpers import BRIEF, Recorded, play
 from tests.session.replaying import check_replay
 
 
+@pytest.mark.slow
 def test_one_more_block_a_new_threshold_and_a_retraining(operated):
     def script(operator):
         yield from operator.press("start")
@@ -33,6 +34,7 @@ def test_one_more_block_a_new_threshold_and_a_retraining(operated):
     assert "resume=true" in operator.status["closing"][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("act", ["pause", "abort", "hide", "end_block"])
 def test_an_interrupted_trial_is_aborted_and_sends_nothing(act, operated, decoder, monkeypatch):
     def script(operator):

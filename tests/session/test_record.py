@@ -25,6 +25,7 @@ def channels_of(recorded, number):
     return open_decoder(recorded.derived / f"decoder-{number}.pt")[1]["channels"]
 
 
+@pytest.mark.slow
 def test_a_mended_electrode_comes_back_with_retrain_and_the_online_runs_stay(operated, corrupt):
     def script(operator):
         yield from operator.press("start")

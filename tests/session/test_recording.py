@@ -99,6 +99,7 @@ def test_training_needs_only_the_folder_and_repeats_the_sessions_decoder(graz):
     np.testing.assert_allclose(both.p_left_x, both.p_left_y, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_a_session_exactly(graz, inline):
     keys = [*BRIEF, "adapt=recenter", "session.participant=p01"]
     same, other = Recorded(play("same", *keys)), Recorded(play("other", *keys, "seed=1", "task.online_blocks=0"))

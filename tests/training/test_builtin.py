@@ -71,6 +71,7 @@ def test_which_montages_reach_the_hand_areas(names, missing):
     assert uncovered_hand_areas(names.split()) == missing
 
 
+@pytest.mark.slow
 def test_it_decodes_without_calibration_and_the_run_names_its_version(trained, tmp_path):
     run = trained(*NONE)
     assert accuracy(run) > 0.75 and run.config["cohort"] == "builtin-1"
@@ -78,6 +79,7 @@ def test_it_decodes_without_calibration_and_the_run_names_its_version(trained, t
     assert (tmp_path / "again/predictions.csv").read_text() == (run.folder / "predictions.csv").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -106,6 +108,7 @@ def test_what_it_cannot_decode_is_refused(study, refused):
     assert "has no cohort builtin-9" in refused(*words, "cohort=builtin-9")
 
 
+@pytest.mark.slow
 def test_exchanged_markers_and_mirrored_electrodes_are_told_and_still_decoded(trained, study, tmp_path):
     sound, exchanged = trained(*BUILTIN), trained(*BUILTIN, EXCHANGED)
     mirror = changed(study, tmp_path, lambda raw: raw.rename_channels({"C3": "C4", "C4": "C3"}))
@@ -114,6 +117,7 @@ def test_exchanged_markers_and_mirrored_electrodes_are_told_and_still_decoded(tr
     assert verdict(trained(*NONE, EXCHANGED)) == "swapped" != verdict(trained(*NONE))
 
 
+@pytest.mark.slow
 def test_without_calibration_the_export_learns_its_way_out_of_exchanged_sides(trained, study):
     fixed, learning = trained(*NONE, EXCHANGED), trained(*NONE, EXCHANGED, "adapt=supervised")
     table = predictions(learning)
@@ -127,6 +131,7 @@ def test_without_calibration_the_export_learns_its_way_out_of_exchanged_sides(tr
         np.testing.assert_allclose(found, probabilities(learning)[: len(rows)], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_on_another_labs_person_it_needs_no_calibration(real_data, tmp_path):
     run = train(tmp_path, *NONE, "data=graz_2b", f"data.root={real_data / 'graz-2b'}", "data.subjects=B09")
     assert min(row["accuracy"] for row in run.rows) > 0.75

@@ -39,6 +39,7 @@ def cohort(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_a_short_calibration_sees_nothing_after_its_last_trial(trained, study, tmp_path):
     words = ("model=multiview", "data.calibration_trials=4", ONLINE)
 
@@ -52,6 +53,7 @@ def test_a_short_calibration_sees_nothing_after_its_last_trial(trained, study, t
     np.testing.assert_array_equal(probabilities(other), probabilities(run))
 
 
+@pytest.mark.slow
 def test_others_are_the_cohort_that_the_command_saves_less_the_subject():
     assert main(["cohort", *PEOPLE, "-o", "all.cohort"]) == 0
     words = ["model=multiview", *PEOPLE, "data.subjects=2", "data.calibration_trials=3", ONLINE]
@@ -69,6 +71,7 @@ def test_a_cohort_decodes_alone_and_its_export_repeats_that(cohort, trained, stu
     assert main(["report", str(run.folder), "-o", "report"]) == 0
 
 
+@pytest.mark.slow
 def test_a_cohort_that_contradicts_the_calibration_is_not_used(cohort, trained, tmp_path):
     swapped = [replace(member, classes=member.classes[::-1]) for member in read_cohort_file(cohort).members]
     save_cohort_file(CohortFile(swapped), tmp_path / "swapped.cohort")
@@ -121,6 +124,7 @@ def test_a_cohorts_file_runs_no_code_and_holds_no_signal(cohort, study, refused,
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 def test_the_others_online_files_and_the_subjects_other_sessions_stay_closed(study, tmp_path):
     shutil.copytree(study, tmp_path / "lab/sub-01/ses-1")
     copy_study(study, tmp_path / "lab/sub-01/ses-2", lambda raw: raw.apply_function(lambda x: -x), (1, 2))
@@ -152,6 +156,7 @@ def test_a_cohort_of_each_released_format_still_decodes(folder):
     np.testing.assert_allclose(run.predictions.p_left, expected["p_left"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_cohorts_share_fades_as_the_persons_trials_come_in(cohort, trained):
     def distance_from_alone(*words):
         helped = trained("model=multiview", f"cohort={cohort}", ONLINE, *words)

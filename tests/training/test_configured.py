@@ -123,6 +123,7 @@ def test_what_cannot_be_mirrored_is_refused(words, message, study):
         build("model=cnn", *on_files(study), *words, "model.training.augment=[mirror]")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["cnn", "deep_csp"])
 def test_all_transforms_and_the_users_own_train_together(model, trained):
     listed = f"model.training.augment=[{','.join(TRANSFORMS)},{{_target_:tests.own.my_nets.Gain,most:2}}]"

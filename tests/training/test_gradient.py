@@ -41,6 +41,7 @@ def test_deep_csp_narrows_onto_the_only_informative_band_and_beats_csp(tmp_path)
     assert deep.scores("online")["s"] > classic.scores("online")["s"] + 0.15
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_numbers(trained, study, tmp_path):
     np.testing.assert_array_equal(probabilities(train(tmp_path, *on_files(study), *CNN)), probabilities(trained(*CNN)))
     assert not np.allclose(probabilities(trained(*CNN, "seed=1")), probabilities(trained(*CNN)))

@@ -72,6 +72,7 @@ def validated(model):
     return [] if model == "ccacsp" else [VALIDATED]
 
 
+@pytest.mark.slow
 @all_models
 @pytest.mark.parametrize("opened", [False, True], ids=["in memory", "from a checkpoint"])
 def test_only_fit_changes_the_module(model, opened, make, stranger):
@@ -97,6 +98,7 @@ def test_a_checkpoint_decodes_another_subject_as_the_module_does(model, make, st
     torch.testing.assert_close(predicted(opened, other), predicted(module, other))
 
 
+@pytest.mark.slow
 @trained_models
 @pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 @pytest.mark.parametrize(
@@ -137,6 +139,7 @@ class Halving(Callback):
             parameter.data /= 2
 
 
+@pytest.mark.slow
 @trained_models
 @pytest.mark.parametrize(
     "own", [lambda: StochasticWeightAveraging(0.05, 2, 1), lambda: EMAWeightAveraging(decay=0.7), Halving]
@@ -167,6 +170,7 @@ class Reversed(DecoderModule):
         return -super().forward(windows)
 
 
+@pytest.mark.slow
 @all_models
 def test_training_scoring_and_the_export_go_through_forward(model, make, study):
     Reversed.calls = 0
@@ -238,6 +242,7 @@ class OwnCallbacks(OwnSteps):
         return []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "module_class"),
     [*((name, OwnSteps) for name in [*NETWORKS, "deep_csp", "ccacsp"]), ("cnn", OwnCallbacks)],
@@ -275,6 +280,7 @@ def test_the_loss_the_augmentation_the_optimiser_and_the_schedule_are_replaced_a
     assert used == {24} and module.trainer.optimizers[0].param_groups[0]["lr"] == 0.25 / 8
 
 
+@pytest.mark.slow
 @trained_models
 @pytest.mark.parametrize("field", ["", "learning_rate"])
 def test_training_takes_the_rate_that_the_tuner_finds(model, field, make):
@@ -290,6 +296,7 @@ def test_training_takes_the_rate_that_the_tuner_finds(model, field, make):
     assert len(module.method.history["train_loss"]) == 15 and exported(module).isfinite().all()
 
 
+@pytest.mark.slow
 @all_models
 def test_what_the_module_was_trained_on_is_not_tested(model, make, study):
     module, data = fitted(make(model))
@@ -325,6 +332,7 @@ def trainers(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 @trained_models
 def test_folds_are_trained_with_the_trainers_flags(model, make, trainers):
     flags = {"limit_train_batches": 1, "gradient_clip_val": 0.5, "gradient_clip_algorithm": "value", "min_epochs": 2}
@@ -348,6 +356,7 @@ def test_folds_end_when_only_a_callback_ended_the_fit(make, trainers):
     assert [trainer.current_epoch for trainer in trainers] == [1, 1, 1]
 
 
+@pytest.mark.slow
 @all_models
 @pytest.mark.filterwarnings("ignore:You requested to overfit")
 @pytest.mark.parametrize(

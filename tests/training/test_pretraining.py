@@ -85,6 +85,7 @@ def test_the_command_validates_on_people_it_leaves_out_and_keeps_a_log(cohort):
     assert pd.read_csv(next(folder.rglob("metrics.csv"))).val_loss.count() == 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["powernet", "ensemble"])
 def test_a_cohort_decodes_another_montage_alone_and_the_export_repeats_that(model, cohort, trained, study):
     run = trained(f"model={model}", f"cohort={cohort}", NONE)
@@ -104,6 +105,7 @@ def test_classes_are_matched_by_name_and_not_by_order(cohort, trained):
     np.testing.assert_allclose(predictions(turned).p_left, predictions(usual).p_left, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_fine_tuning_changes_only_the_layers_that_are_not_frozen(cohort, trained):
     words = ("model=powernet", f"cohort={cohort}")
     before = weights(trained(*words, NONE))
@@ -117,6 +119,7 @@ def test_fine_tuning_changes_only_the_layers_that_are_not_frozen(cohort, trained
     assert changed("model.finetuning.epochs=0") == set()
 
 
+@pytest.mark.slow
 def test_nobody_is_in_their_own_cohort_and_later_seeds_reuse_it(pretrainings, capsys):
     words = ["model=powernet", "cohort=others", *PEOPLE, *BRIEF, "workers=1"]
     run = train("first", *words)
@@ -135,6 +138,7 @@ def test_nobody_is_in_their_own_cohort_and_later_seeds_reuse_it(pretrainings, ca
     assert not list(Path("cache").rglob("*.cohort"))
 
 
+@pytest.mark.slow
 def test_a_search_and_the_released_switch_learn_from_the_calibration_alone(pretrainings):
     words = ["model=powernet", *PEOPLE, *BRIEF, "data.subjects=1", "workers=1", "simulator.trials=20", "cache=false"]
     train("all", *words, "cohort=others")
@@ -162,6 +166,7 @@ def test_all_sessions_of_a_person_are_validated_on_together(tmp_path):
     assert first.removesuffix("1") == second.removesuffix("2")
 
 
+@pytest.mark.slow
 def test_a_stopped_pre_training_resumes_to_the_same_weights(monkeypatch, refused):
     words = ["model=powernet", *STRANGERS, "model.pretraining.epochs=6"]
     whole = make("whole.cohort", *words)
@@ -245,6 +250,7 @@ def test_every_trained_model_starts_from_its_cohort(name, study):
     assert float(decoder(torch.from_numpy(signal))[0]) == pytest.approx(row.p_left, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_preprocessed_copy_of_a_pre_trained_recording_is_not_scored(study, tmp_path):
     def preprocess(raw):
         raw.notch_filter(50, verbose="error").set_eeg_reference(verbose="error")
@@ -261,6 +267,7 @@ def test_a_preprocessed_copy_of_a_pre_trained_recording_is_not_scored(study, tmp
         train("by-checkpoint", "model=powernet", *copy, f"checkpoint={checkpoint}")
 
 
+@pytest.mark.slow
 def test_a_persons_online_labels_never_reach_their_own_cohort(tmp_path):
     def exchange(raw):
         raw.annotations.rename({"769": "770", "770": "769"})
