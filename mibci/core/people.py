@@ -16,6 +16,8 @@ _USUAL_NAMES = (
     (r"(Subject)[A-Z](?![a-z])", "?"),
     (r"(B)\d{4}[TE](?![a-z])", "??"),  # BCI Competition IV 2b: the person, the session and the phase
     (r"([AB])\d\d[TE](?![a-z])", "#"),  # 2a
+    (r"(IVa_)a[a-z]", "??"),  # BCI Competition III, set IVa
+    (r"(ds1)[a-g](?![a-z])", "?"),  # BCI Competition IV, set 1
     (r"([SPsp])\d\d", "#"),
 )
 _DOUBTFUL_NAMES = ((r"([SPsp])\d", "#"),)  # S1 and S2 may as well be sessions

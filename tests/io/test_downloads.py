@@ -16,6 +16,7 @@ from mibci.io.read import read_recording
 from mibci.io.trial_files import classes_in
 from tests.helpers import predictions, save, train
 from tests.io.downloads import NAMES, RATE, as_raw, epochs, session, write_graz
+from tests.io.scenes import cell
 
 QUICK = ["model=csp", "trainer=none", "report=false", "evaluation.conditions=[online]"]
 GDF_CLASSES = "data.classes={left:769,right:770}"
@@ -53,6 +54,7 @@ def counts_if_right(*keys, folder="run"):
         (["sess01_subj01_EEG_MI.mat", "sess01_subj10_EEG_MI.mat"], ["subj01", "subj10"]),
         (["CLA-SubjectA-160108.mat", "CLA-SubjectB-151019.mat"], ["SubjectA", "SubjectB"]),
         (["S001R04.edf", "S002R04.edf"], ["S001", "S002"]),
+        (["data_set_IVa_aa.mat", "data_set_IVa_al.mat"], ["IVa_aa", "IVa_al"]),
         (["A01T.gdf", "A01E.gdf"], None),
         (["run-1.edf", "run-2.edf"], None),
         (["S1.edf", "S2.edf"], None),
@@ -212,6 +214,8 @@ def test_a_variable_for_each_class_as_epochs_or_end_to_end(inspected):
     left, right = x[y == 1], x[y == 2][:10]
     savemat("d/a.mat", {"left": left.transpose(1, 2, 0), "right": right.transpose(1, 2, 0), "fs": RATE})
     assert counts_if_right(*inspected()[1], folder="epochs") == {"d": 11}
+    savemat("d/a.mat", {"left": cell(left), "right": cell(right), "fs": RATE})
+    np.testing.assert_allclose(read_recording(Path("d/a.mat")).read(0, 4 * RATE)[:2], [left[0], right[0]])
 
     onsets = np.tile(np.arange(4 * RATE) == RATE // 2, 10)
     eeg = {"srate": RATE, "rest": np.hstack(left[:3]), "senloc": np.ones((3, 3)), "imagery_event": onsets}
@@ -263,3 +267,16 @@ def test_inspect_shows_only_what_differs(inspected):
         save(as_raw(signal, cues, 768 + labels), Path(f"d/run-{number}.fif"))
     text, _ = inspected()
     assert "and 5 more" in text and "run-7.fif differs\n  flat       Cz\n" in text and len(text.splitlines()) < 25
+
+
+def test_unlabelled_test_trials_lie_as_the_training_trials_and_get_their_file_of_labels(inspected):
+    (x_train, y_train), (x_test, y_test) = epochs(1), epochs(2)
+    savemat("d/set.mat", {"x_train": x_train.T, "y_train": y_train, "x_test": x_test.T, "fs": RATE})
+    savemat("d/labels.mat", {"y_test": y_test})
+    assert counts_if_right(*inspected()[1]) == {"d": 16}
+
+
+def test_a_stray_spelling_is_no_other_person():
+    people = ["ann"] * 99 + ["Ann."] + ["bo"] * 100
+    pd.DataFrame({"Subject": people, "C3": np.sin(np.arange(200)), "C4": np.cos(np.arange(200))}).to_csv("a.csv")
+    assert read_recording(Path("a.csv"), ReadOptions(sfreq=100, person="ann")).n_samples == 100

@@ -44,6 +44,8 @@ def propose(summaries: list[FileSummary], settings: list[str]) -> list[str]:
     if study.pattern is not None:
         keys.append(f"data.subject_files={study.pattern}")
         lines.append(f"The names tell {len(study.people)} people apart, and each becomes a subject.")
+    elif len(study.people[0]) > 1:
+        lines.append("The files are taken for one person's. If they are of different people, set data.subject_files.")
     if source_name:
         keys.append(f"data.markers={_quoted(source_name)}")
 

@@ -30,7 +30,7 @@ def with_classes_joined(values: dict[str, Any], where: str, options: ReadOptions
     """
     groups: dict[str, dict[str, str]] = {}  # the name without the class -> class -> variable
     for name, value in values.items():
-        if isinstance(value, np.ndarray) and signal_size(value) and (match := _CLASS_WORD.search(name)):
+        if signal_size(value) and (match := _CLASS_WORD.search(name)):
             rest = re.sub(r"[._]*\0[._]*", lambda gap: "." if "." in gap[0] else "_", name.replace(match[0], "\0", 1))
             groups.setdefault(rest.lstrip("._").rstrip("_"), {})[match[0]] = name
     groups = {rest: members for rest, members in groups.items() if len(members) > 1}
@@ -62,6 +62,8 @@ def _has_labels(values: dict[str, Any]) -> bool:
 
 def _describes_the_signal(value: Any) -> bool:
     """Return whether a variable is a single value, such as the rate, or a few texts, such as the channels' names."""
+    if signal_size(value):
+        return False
     array = as_array(value)
     return array.size == 1 or (not is_numeric(array) and 0 < array.size <= _MOST_NAMES)
 
@@ -77,6 +79,11 @@ def _as_epochs(
     """
     arrays = [values[name] for name in members.values()]
     found: dict[str, Any] = {}
+    if any(isinstance(array, list) for array in arrays):  # cells of trials, which may differ in length
+        trials = [trial for cell in arrays for trial in cell]
+        counts = list(map(len, arrays))
+        order = _in_turn(counts)
+        return {"x": [trials[index] for index in order], "y": np.repeat(list(members), counts)[order]}
     if all(array.ndim == 3 for array in arrays):
         axis = _trial_axis(arrays, values, where, options)
     else:
@@ -90,10 +97,15 @@ def _as_epochs(
         axis = 0
         found["cue_offset"] = int(onsets[0])
     counts = [array.shape[axis] for array in arrays]
-    order = np.argsort(np.concatenate([np.arange(count) / count for count in counts]), kind="stable")
+    order = _in_turn(counts)
     found["x"] = np.concatenate(arrays, axis).take(order, axis)
     found["y"] = np.repeat(list(members), counts)[order]
     return found
+
+
+def _in_turn(counts: Sequence[int]) -> np.ndarray:
+    """Return the order that interleaves groups of these sizes, which lie end to end."""
+    return np.argsort(np.concatenate([np.arange(count) / count for count in counts]), kind="stable")
 
 
 def _trial_axis(arrays: Sequence[np.ndarray], values: dict[str, Any], where: str, options: ReadOptions) -> int:

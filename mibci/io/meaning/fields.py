@@ -128,6 +128,7 @@ class Fields:
         self.options = options
         self.decisions: list[Decision] = []
         self.notes: list[str] = []
+        self.axis_order: list[int] = []  # of the signal; until that is found, of the file's previous run
         chosen_by_user = [options.sfreq, options.ch_names, options.markers, options.positions]
         names = [name for name in self.values if name in chosen_by_user or not re.search(_BOOKKEEPING, name)]
         names.sort(key=lambda name: (not name.startswith(parent(signal)), name.count("."), name))

@@ -43,7 +43,11 @@ def _choose(people: Sequence[str], wanted: Name | None, where: str) -> str:
 def _rows_of(labels: np.ndarray, wanted: Name | None, where: str) -> np.ndarray:
     """Return a mask of the chosen person's entries. A person who is only numbered is called `sub-1` and so on."""
     values, indices = np.unique(labels.astype(str), return_inverse=True)
-    texts = [re.sub(r"[^\w-]+", "_", marker_text(value)) for value in values]  # each becomes a folder's name
+    # Each becomes a folder's name, and a stray change of case is no other person.
+    spellings = [re.sub(r"[^\w-]+", "_", marker_text(value)).strip("_") or "unnamed" for value in values]
+    by_frequency = np.argsort(np.bincount(indices))
+    commonest = {spellings[index].casefold(): spellings[index] for index in by_frequency}
+    texts = [commonest[spelling.casefold()] for spelling in spellings]
     names = np.array([f"sub-{text}" if text.isdigit() else text for text in texts])[indices]
     people = list(dict.fromkeys(names.tolist()))
     if len(people) == 1 and wanted in (None, EACH):

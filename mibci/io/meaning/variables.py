@@ -37,13 +37,17 @@ def arrange_variables(variables: Variables, where: str, options: ReadOptions) ->
         options = replace(options, signal=None)
     signals = _find_signals(variables, where, options)
     runs = []
+    axis_order: list[int] = []
     for signal in signals:
         other_structs = tuple(f"{parent(other)}." for other in signals if other != signal)
         own_values = {name: value for name, value in variables.values.items() if not name.startswith(other_structs)}
         parts = _split_into_runs(variables._replace(values=own_values), signal)
         name = parent(signal) or signal
         for number, part in enumerate(parts, 1):
-            contents = _arrange_run(Fields(part, signal, where, options), variables.unit)
+            fields = Fields(part, signal, where, options)
+            fields.axis_order = axis_order
+            contents = _arrange_run(fields, variables.unit)
+            axis_order = fields.axis_order
             contents.files = list(variables.files)
             contents.signal_name = signal
             if of_classes:
@@ -183,6 +187,7 @@ def _samples_and_channels(fields: Fields) -> tuple[np.ndarray, list[Channel]]:
         )
     channels = fields.channels(array.shape) or []
     order = _axis_order(fields, array.shape, len(channels))
+    fields.axis_order = order
     data = stacked([epoch.transpose(order) for epoch in signal]) if is_cell_of_epochs else array.transpose(order)
     n_channels = data.shape[-2]
     user_has_chosen = isinstance(options.ch_names, str) or options.axes
@@ -217,6 +222,8 @@ def _axis_order(fields: Fields, shape: tuple[int, ...], n_names: int) -> list[in
         return trial_axes + sorted(rest, key=lambda axis: shape[axis] != n_names)
     # Only a clear case is guessed: one axis as long as the labels, and far more samples than channels.
     if len(rest) != 2 or shape[rest[1]] < 4 * shape[rest[0]]:
+        if len(fields.axis_order) == len(shape):  # unlabelled test trials lie as the training trials do
+            return fields.axis_order
         raise MibciError(
             f"{fields.where}: the order of the signal's axes {shape} is not plain. "
             f"State it, as in data.axes=[{','.join(wanted)}]."
