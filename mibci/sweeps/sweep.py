@@ -39,9 +39,7 @@ from mibci.sweeps.launchers import guarded_launchers
 
 _EACH_SUBJECT = "data.subjects=each"
 # The overrides that decide which subjects there are.
-_CHOOSES_SUBJECTS = (
-    r"(data|experiment|data\.(root|name|arguments|subject_f\w+|person|calibration|online)|simulator\.subjects)="
-)
+_CHOOSES_SUBJECTS = r"(data|experiment|data\.(root|name|arguments|subject_f\w+|person)|simulator\.subjects)="
 _OWN_CODE_KEYS = ("estimator", "module", "arguments")
 _SET_ASIDE = "for_models_that_have_them"
 _SWEEP_KEYS = ("output_dir=", "resume=", "report=")  # these apply to the whole sweep, and not to its jobs
@@ -94,6 +92,8 @@ def _with_each_subject(overrides: list[str], config_dir: Path | None) -> list[st
         raise MibciError("A search scores each setting on all subjects, so it cannot take data.subjects=each.")
     others = [override for override in overrides if override != _EACH_SUBJECT]
     about_data = [override for override in others if re.match(_CHOOSES_SUBJECTS, override)]
+    globs = [override for override in others if override.startswith(("data.calibration=", "data.online="))]
+    about_data += [override for override in globs if not _is_sweep(as_hydra_override(override))]  # may name people
     settings = load_settings([*about_data, "data.subjects=null"], config_dir)
     names = open_source(settings.data, settings.simulator).subjects()
     escaped = [name.replace("'", "\\'") for name in names]
