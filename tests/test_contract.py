@@ -64,6 +64,7 @@ CASES = [(f"model={name}", *QUICK.get(name, [])) for name in MODELS] + [
 ]
 ONLINE = "evaluation.conditions=[online]"
 CORE = ("multiview", "csp", "ccacsp", "module")  # in the quick tests; the others are in the slow ones
+CORE_CASES = [(f"model={name}", *QUICK.get(name, [])) for name in CORE] + [("model=csp", "adapt=recenter")]
 
 
 def quick_if(wanted, value):
@@ -72,7 +73,7 @@ def quick_if(wanted, value):
 
 every_case = pytest.mark.parametrize(
     "case",
-    [quick_if(case[0].removeprefix("model=") in CORE and case != PACED, case) for case in CASES],
+    [quick_if(case in CORE_CASES, case) for case in CASES],
     ids=lambda case: " ".join(case[:2]),
 )
 

@@ -70,6 +70,7 @@ def test_epochs_are_matched_by_name_and_their_trigger_is_not_used():
         fitted.transform(as_epochs(X[:, :7], CHANNELS[:7]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "overrides"), [("adaptive", None), ("fbcsp", None), ("shallow", ["trainer.max_epochs=40"])]
 )

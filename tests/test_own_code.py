@@ -43,6 +43,7 @@ def test_a_checkpoint_imports_the_users_module_only_on_trust(study, refused):
     assert float(p[0]) == pytest.approx(first.p_left, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cause"),
     [("Branching", "x.abs().max() > 1e9"), ("Noisy", "random numbers"), ("Custom", "_Halve is a torch.autograd")],

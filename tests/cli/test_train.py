@@ -86,8 +86,8 @@ def test_a_run_prints_one_table_and_no_chatter(study, tmp_path):
     result = subprocess.run(command("train", *words), capture_output=True, text=True, timeout=200)
     assert result.returncode == 0 and result.stderr == "[1/1] sujet é\n"
     lines = [line for line in result.stdout.splitlines() if line.strip()]
-    assert len(lines) == 7 and "Chance is 50.0 %" in lines[4] and lines[5].startswith("sujet é: shift.")
-    assert lines[6].startswith("Files in checkpoints")
+    assert len(lines) == 8 and "Chance is 50.0 %" in lines[5] and lines[6].startswith("sujet é: shift.")
+    assert lines[4].startswith("calibCV: ") and lines[7].startswith("Files in checkpoints")
     (folder,) = (tmp_path / "checkpoints").iterdir()
     names = {"config.yaml", "results.csv", "predictions.csv", "report.html", "model.ckpt", "decoder.pt"}
     assert names <= {path.name for path in folder.rglob("*")}
@@ -102,6 +102,7 @@ def test_a_run_is_never_overwritten_and_can_be_repeated(study, refused, tmp_path
     assert (tmp_path / "first/results.csv").read_text() == (tmp_path / "second/results.csv").read_text()
 
 
+@pytest.mark.slow
 def test_one_subjects_failure_does_not_lose_the_others(study, tmp_path, capsys):
     for name in "abc":
         shutil.copytree(study, tmp_path / "study" / name)

@@ -92,7 +92,9 @@ def moabb_cache(real_data, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_moabb_gives_the_same_as_the_files(real_data, moabb_cache, tmp_path):
-    ours = train(tmp_path / "a", "data=physionet", f"data.root={real_data / 'physionet'}", ONLINE)
+    ours = train(
+        tmp_path / "a", "data=physionet", f"data.root={real_data / 'physionet'}", "data.window=[0.5,3]", ONLINE
+    )
     theirs = train(tmp_path / "b", "data=moabb", "data.name=PhysionetMI", "data.subjects=1", ONLINE)
     np.testing.assert_allclose(probabilities(theirs), probabilities(ours), atol=1e-6)
 

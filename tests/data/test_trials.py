@@ -151,6 +151,7 @@ def test_large_swings_are_rejected_and_counted(study, tmp_path):
     assert [block["left_out"] for block in run.subjects["s"]["runs"]] == [{}, {}, {"above 300 uV peak to peak": 1}, {}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", [lambda raw: raw.apply_function(lambda x: x[::-1]), None], ids=["content", "settings"]
 )

@@ -44,6 +44,7 @@ def test_a_folded_export_equals_the_stages_through_faults_copies_and_resets(sfre
     assert decided > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sfreq", [100, 250, 500])
 def test_a_step_with_cached_matrices_still_notices_a_fault_in_its_last_sample(sfreq, trained):
     pipeline = load_pipeline(decoder_path(trained("model=csp")).with_name("model.ckpt"))

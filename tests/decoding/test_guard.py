@@ -84,6 +84,7 @@ def test_a_day_that_differs_is_no_fault(change, trained, signal):
     assert stretches(verdicts(decoder, metadata["channels"], changed)) == ["filling the window", None]
 
 
+@pytest.mark.slow
 def test_an_electrode_that_the_model_does_not_use_is_not_watched(tmp_path):
     run = train(
         tmp_path,
@@ -137,6 +138,7 @@ def test_a_cap_that_comes_back_sends_no_command(trained, signal):
         assert not [decision for decision in decisions if decision.command and decision.sample > start + 125]
 
 
+@pytest.mark.slow
 def test_a_run_says_what_the_guard_would_withhold(study, tmp_path):
     def flatten(raw):
         raw["C3", :] = 0

@@ -39,6 +39,7 @@ def flipped(raw):
     raw.annotations.rename({"769": "770", "770": "769"})
 
 
+@pytest.mark.slow
 def test_refit_learns_from_the_earlier_session_only(study, tmp_path):
     def refit(name, runs):
         sessions = ["data.calibration=run-1.fif", "data.online={am:[run-2.fif,run-3.fif],pm:run-4.fif}"]

@@ -152,6 +152,7 @@ def test_epoch_files_agree_with_each_other_and_nearly_with_the_stream(raws, refe
     assert set(predictions(first).end_sample) == {1125} and predictions(first).trial.tolist() == list(range(14))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("split", [["trials=14"], ["marker=feedback"], ["marker=block", "blocks=1"]])
 def test_one_file_with_both_phases(split, raws, reference, tmp_path):
     joined = mne.concatenate_raws([raw.copy() for raw in raws], verbose="error")

@@ -153,7 +153,8 @@ def test_predict_refuses_a_file_that_does_not_fit(change, more, message, trained
 def test_eight_hours_leave_the_state_the_same_size_and_the_output_finite(model, trained):
     (decoder, _), generator, sizes = exported(trained(f"model={model}")), torch.Generator().manual_seed(0), []
     for minute in range(8 * 60):
-        assert decoder(0.01 + 1e-5 * torch.randn(8, 60 * 125, generator=generator)).isfinite().all()
-        if minute in (9, 8 * 60 - 1):
+        noise = torch.randn(9, 60 * 125, generator=generator)
+        assert decoder(0.01 + 1e-5 * noise[0] + 3e-6 * noise[1:]).isfinite().all()  # a shared source, as in EEG
+        if minute < 60 or minute == 8 * 60 - 1:
             sizes.append(len(decoder.save_to_buffer()))
-    assert sizes[1] == pytest.approx(sizes[0], rel=0.01)
+    assert sizes[-1] < 1.01 * max(sizes[:-1])  # the unfinished block of re-centring comes and goes

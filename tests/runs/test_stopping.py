@@ -111,6 +111,7 @@ def test_a_notebook_gets_its_interrupt_and_keeps_its_handlers(study, monkeypatch
     assert [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)] == before
 
 
+@pytest.mark.slow
 def test_a_launcher_that_ignores_sigterm_to_requeue_later_still_does(study, trained, monkeypatch):
     expected, heard = probabilities(trained(*SHORT)), []
     at_epoch(monkeypatch, 2, lambda: os.kill(os.getpid(), signal.SIGTERM))
@@ -149,6 +150,7 @@ def test_a_checkpoint_that_fails_half_way_leaves_the_one_before(study, monkeypat
     assert torch.load("out/sub-01/last.ckpt")["epoch"] == 1 and saves[0].parent.samefile("out/sub-01")
 
 
+@pytest.mark.slow
 def test_resuming_remembers_an_early_stop(study, trained, monkeypatch):
     words = ["model=cnn", "trainer.max_epochs=19", "model.training.lr=0.1", "model.training.validation=0.25"]
     words.append("model.training.patience=1")
@@ -161,6 +163,7 @@ def test_resuming_remembers_an_early_stop(study, trained, monkeypatch):
     assert resumed["history"] == whole["history"] and len(whole["history"]["val_loss"]) < 19
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_says_so(trained, capsys):
     shutil.copytree(trained("model=csp").folder, "part")
     Path("part/unfinished.txt").touch()

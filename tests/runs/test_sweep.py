@@ -137,6 +137,7 @@ def test_a_small_space_is_searched_whole_and_no_setting_twice(study, tmp_path):
     assert sorted(pd.read_csv(tmp_path / "out/search.csv")["model.n_filters"]) == [1, 2, 3, 4, 5, 6]
 
 
+@pytest.mark.slow
 def test_an_own_sweep_file_may_name_the_sampler_by_its_released_path(study, tmp_path):
     own = tmp_path / "my_conf" / "sweep" / "mine.yaml"
     own.parent.mkdir(parents=True)

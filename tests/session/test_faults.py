@@ -43,6 +43,7 @@ def test_each_state_of_an_electrode_is_told():
     assert " ".join(monitor.states().values()) == "good flat saturated noisy mains saturated flat mains"
 
 
+@pytest.mark.slow
 def test_an_electrode_that_dies_in_the_calibration_is_left_out(corrupt, capsys):
     corrupt(dead("Cz", 1, 7))
     recorded = Recorded(play("s", *BRIEF, "task.trials=10", "task.online_blocks=0"))
@@ -53,6 +54,7 @@ def test_an_electrode_that_dies_in_the_calibration_is_left_out(corrupt, capsys):
     assert next(recorded.eeg.glob("*channels.tsv")).read_text().count("\tbad") == 1
 
 
+@pytest.mark.slow
 def test_a_dead_electrode_online_scores_nothing_and_sends_nothing(corrupt, decoder, monkeypatch):
     sent = []
     monkeypatch.setattr(Output, "send", lambda self, command: not sent.append(command))
@@ -78,6 +80,7 @@ def test_dropped_samples_are_marked_and_keep_their_place(corrupt, decoder):
     recorded.check_decisions()
 
 
+@pytest.mark.slow
 def test_a_lossy_radio_costs_no_trial_and_the_session_replays_to_its_rows(corrupt):
     rng = np.random.default_rng(0)
     corrupt(lambda samples, *_: samples.__setitem__((slice(None), rng.random(samples.shape[1]) < 0.01), np.nan))
@@ -212,6 +215,7 @@ def test_a_running_session_is_not_resumed(graz, refused):
     folder.close()
 
 
+@pytest.mark.slow
 def test_a_decoder_or_a_unit_that_does_not_fit_is_refused(decoder, corrupt, refused):
     keys = ["session", *VIRTUAL, *HEADLESS, "output_dir=s", decoder]
     assert "this task needs left, right, feet" in refused(*keys, "task=bars")

@@ -118,6 +118,7 @@ def commands_of(recorded, run):
     return [text.removeprefix("command_") for text in kept if text.startswith("command_")]
 
 
+@pytest.mark.slow
 def test_osc_gets_the_real_steps_and_no_sham_one(osc, inline):
     keys, heard = osc
     plan = ["task.practice_trials=0", "task.calibration_blocks=1", "task.online_blocks=1", "task.trials=6"]

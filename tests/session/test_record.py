@@ -60,6 +60,7 @@ def test_the_next_session_watches_every_electrode_and_retrains_the_same_model(op
     assert "parts: 2" in (recorded.derived / "config.yaml").read_text()
 
 
+@pytest.mark.slow
 def test_an_electrode_that_dies_online_can_be_retrained_away(operated, corrupt):
     def script(operator):
         for act in ("start", "start", "go_on"):

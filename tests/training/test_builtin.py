@@ -100,6 +100,7 @@ def test_it_does_not_read_the_eyes_or_the_back_of_the_head(trained):
     assert [pipeline.spec.ch_names[at] for at in used] == ["C3", "Cz", "C4"]
 
 
+@pytest.mark.slow
 def test_what_it_cannot_decode_is_refused(study, refused):
     words = ("train", *BUILTIN, *on_files(study))
     assert "lies near C3 or C4" in refused(*words, "data.channels=[Fp1,Fz,O2]")

@@ -61,6 +61,7 @@ def test_an_export_holds_no_path_of_this_computer(trained):
         assert str(ROOT).encode() not in b"".join(map(archive.read, archive.namelist()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["csp", "adaptive"])
 def test_the_export_refuses_bad_shapes_and_survives_nan(model, trained, study):
     (decoder, _), (clean, _) = (exported(trained(f"model={model}")) for _ in range(2))

@@ -62,6 +62,7 @@ def test_others_are_the_cohort_that_the_command_saves_less_the_subject():
     assert any("own recordings" in note for note in saved.note_texts())
 
 
+@pytest.mark.slow
 def test_a_cohort_decodes_alone_and_its_export_repeats_that(cohort, trained, study):
     run = trained("model=multiview", f"cohort={cohort}", "data.calibration_trials=0")
     assert run.conditions == ["onlineCV", "online"] and run.scores("online")["sub-01"] > 0.7
@@ -84,6 +85,7 @@ def test_a_cohort_that_contradicts_the_calibration_is_not_used(cohort, trained, 
     assert any("contradicts" in note for note in misled.note_texts())
 
 
+@pytest.mark.slow
 def test_channels_and_classes_are_matched_by_name(cohort, trained):
     words = ("model=multiview", f"cohort={cohort}", "data.calibration_trials=0")
     shuffled = trained(

@@ -15,6 +15,7 @@ from tests.helpers import SMALL_COHORT, on_files, probabilities, save, train
 CNN = ("model=cnn", "trainer.max_epochs=10")
 
 
+@pytest.mark.slow
 def test_deep_csp_narrows_onto_the_only_informative_band_and_beats_csp(tmp_path):
     rng = np.random.default_rng(0)
     for number in range(1, 5):
@@ -63,6 +64,7 @@ def test_an_interrupted_run_resumes_from_its_last_checkpoint(trained, study, tmp
     assert epochs == [*range(7), *range(6, 10)]
 
 
+@pytest.mark.slow
 def test_training_can_start_from_a_checkpoint(trained, refused, study):
     first = trained(*CNN)
     start = f"checkpoint={first.folder}"
@@ -85,6 +87,7 @@ def test_early_stopping_watches_calibration_trials(trained):
     assert len(history["val_loss"]) == np.argmin(history["val_loss"]) + 3 < 100
 
 
+@pytest.mark.slow
 def test_pretraining_starts_from_the_other_subjects(tmp_path):
     settings = ["model=shallow", "trainer.max_epochs=3", *SMALL_COHORT, "data.subjects=2"]
     run = train(tmp_path, *settings, "pretrain=true", "model.finetuning.lr=1e-12")

@@ -89,6 +89,7 @@ def test_only_fit_changes_the_module(model, opened, make, stranger):
         assert_same(module.state_dict(), before)
 
 
+@pytest.mark.slow
 @all_models
 def test_a_checkpoint_decodes_another_subject_as_the_module_does(model, make, stranger):
     saver = ModelCheckpoint("saved")
@@ -124,6 +125,7 @@ class BestAtThree(DecoderModule):
         self.log("val_loss", abs(self.current_epoch - 3.0), batch_size=1)
 
 
+@pytest.mark.slow
 @trained_models
 def test_the_best_epoch_is_returned_to_and_leaves_the_checkpoints_alone(model, make):
     saver = ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
@@ -152,6 +154,7 @@ def test_the_best_epoch_gives_way_to_the_users_weights(model, own, make):
     assert exported(module).isfinite().all()
 
 
+@pytest.mark.slow
 @trained_models
 def test_a_checkpoint_under_weight_averaging_holds_the_averaged_decoder(model, make):
     module, data = make(model)
@@ -315,6 +318,7 @@ def test_what_the_module_was_trained_on_is_not_tested(model, make, study):
         fitted((module, data), TransferEvaluation())
 
 
+@pytest.mark.slow
 @all_models
 def test_the_later_part_of_a_split_file_is_tested(model, make):
     one_file = ["data.calibration=run-1.fif", "data.online=null"]
@@ -385,6 +389,7 @@ def test_loading_is_strict_unless_told_otherwise(make):
     assert Larger.load_from_checkpoint(saver.best_model_path, strict=False, width=3).extra.in_features == 3
 
 
+@pytest.mark.slow
 @all_models
 def test_a_trainer_that_picks_apples_gpu_falls_back_to_the_cpu(model, make, monkeypatch):
     monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))

@@ -298,6 +298,7 @@ def test_what_does_not_suit_the_cohort_is_refused(words, message, cohort, study,
     assert message in refused("train", *on_files(study), *words, f"cohort={cohort}")
 
 
+@pytest.mark.slow
 def test_the_lightning_module_starts_from_the_cohort_too(cohort, trained, study):
     words = ("model=powernet", f"cohort={cohort}")
     module, data = build(*on_files(study), *words)
