@@ -108,6 +108,7 @@ class Pipeline(Stage):
             n_bands=len(self.preprocess.bands),
             cohort_channels=cohort["channels"] if cohort else 0,
             cohort_classes=cohort["classes"] if cohort else 0,
+            recorded_names=tuple(self.recipe["channels"][pick] for pick in self.picks),
         )
 
     def _make_recenter(self) -> Recenter | None:

@@ -32,6 +32,7 @@ class WindowSpec:
     # For a network that starts from a cohort: how many channels and classes that was pre-trained with.
     cohort_channels: int = 0
     cohort_classes: int = 0
+    recorded_names: tuple[str, ...] = ()  # as the files have them, which on some caps are not the sites in `ch_names`
 
 
 class Stage(nn.Module):

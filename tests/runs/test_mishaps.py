@@ -13,7 +13,7 @@ from mibci.core.montages import site_names
 from mibci.core.storage import atomic
 from mibci.decoding.exported import open_decoder
 from mibci.runs.folder import exclusive
-from tests.helpers import on_files, save, train
+from tests.helpers import on_files, probabilities, save, train
 from tests.io.downloads import as_raw, session
 
 QUICK = ["model=csp", "trainer=none", "report=false", "evaluation.conditions=[online]"]
@@ -95,3 +95,14 @@ def test_a_dense_cap_with_unknown_names_is_refused_by_the_cohort(refused):
     save(as_raw(signal, cues, 768 + labels, np.char.add("N", np.arange(100, 170).astype(str))), Path("d/run.fif"))
     keys = ["data=files", "data.root=d", "data.online=run.fif", "data.classes={left:769,right:770}"]
     assert "names" in refused("train", *keys, *QUICK, "model=multiview", "cohort=builtin", "data.calibration_trials=0")
+
+
+def test_model_channels_are_sites_or_the_makers_own_names():
+    names = mne.channels.make_standard_montage("biosemi128").ch_names
+    signal, cues, labels = session(0, n_channels=128, every=5)
+    order = ["B22", "D19", *(name for name in names if name not in ("B22", "D19"))]
+    save(as_raw(signal, cues, 768 + labels, order), Path("d/run.fif"))
+    keys = ["data=files", "data.root=d", "data.calibration=run.fif", "data.split.trials=8", *QUICK, "model=bandpower"]
+    keys += ["data.classes={left:769,right:770}", "data.channels=[C3,C4,D19,B22]"]
+    by_site = probabilities(train("a", *keys, "model.channels=[C3,C4]"))
+    np.testing.assert_array_equal(by_site, probabilities(train("b", *keys, "model.channels=[D19,B22]")))

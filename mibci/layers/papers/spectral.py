@@ -49,7 +49,9 @@ class BandPower(Features):
         if self.channels is not None:
             if not spec.ch_names:
                 raise MibciError("model.channels needs named channels, and no preprocess.components.")
-            rows = rows[match_channels(self.channels, spec.ch_names, "For model.channels, the data")]
+            are_sites = all(has_channel(name, spec.ch_names) for name in self.channels)
+            names = spec.ch_names if are_sites else spec.recorded_names or spec.ch_names
+            rows = rows[match_channels(self.channels, names, "For model.channels, the data")]
         if self.reference is not None and has_channel(self.reference, spec.ch_names):
             column = match_channels([self.reference], spec.ch_names, "The data")[0]
             rows[:, column] -= 1
