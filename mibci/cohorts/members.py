@@ -27,13 +27,14 @@ from mibci.cohorts.others import load_labelled
 from mibci.cohorts.ridge import ViewSettings, cohort_layers, prior_note, start_from, view_settings
 from mibci.config.recipe import make_recipe
 from mibci.core.errors import MibciError
+from mibci.core.montages import are_makers_names
 from mibci.core.notes import Note
 from mibci.core.settings.run import Settings
 from mibci.data.blocks import Subject
 from mibci.data.cleaning import fit_cleaning
 from mibci.data.sources.base import Source
 from mibci.decoding.pipeline import Pipeline
-from mibci.decoding.records import Signature
+from mibci.decoding.records import Recipe, Signature, without_sites
 from mibci.jobs.subjects import Progress, all_failed, failure_messages, for_each_subject
 from mibci.jobs.workers import Failure
 from mibci.layers.heads.ridge import Prior, RidgeSolution
@@ -110,6 +111,11 @@ class MemberCohort(Cohort):
         if any(member.simulated for member in kept.values()):
             subject.notes.append("The cohort is simulated.")
         return replace(self, members=kept)
+
+    def adjust(self, recipe: Recipe) -> Recipe:
+        """Members who have their maker's names for the electrodes are matched by those names, not by sites."""
+        by_name = all(are_makers_names(member.channels) for member in self.usable)
+        return without_sites(recipe) if by_name else recipe
 
     def start(self, method: Method) -> None:
         pipeline = method.pipeline

@@ -18,12 +18,13 @@ from mibci.cohorts.mapping import montage_map
 from mibci.cohorts.people import Person
 from mibci.core.errors import MibciError
 from mibci.core.imports import find_class
+from mibci.core.montages import are_makers_names
 from mibci.core.notes import Note, NoteKind
 from mibci.core.settings.declare import Section
 from mibci.core.settings.run import Settings
 from mibci.data.blocks import Subject
 from mibci.decoding.pipeline import NOT_OF_FEATURES
-from mibci.decoding.records import CohortShape, Recipe
+from mibci.decoding.records import CohortShape, Recipe, without_sites
 from mibci.evaluation.metrics import below_chance
 from mibci.layers.build import named_classes
 from mibci.layers.networks.base import Network
@@ -131,7 +132,7 @@ class PretrainedCohort(Cohort):
                 f"{self.name} was pre-trained at {pretrained['sfreq']:g} Hz on the bands {pretrained['bands']}. "
                 "Use the same preprocess.sfreq and preprocess.band."
             )
-        adjusted = Recipe(**recipe)
+        adjusted = without_sites(recipe) if are_makers_names(pretrained["channels"]) else Recipe(**recipe)
         adjusted["start"] = "cohort"
         if issubclass(find_class(self.settings.model["_target_"], object), Network):
             adjusted["cohort_shape"] = CohortShape(

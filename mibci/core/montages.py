@@ -9,8 +9,10 @@ from functools import cache
 
 import numpy as np
 
-from mibci.core.channels import canonical
+from mibci.core.channels import canonical, is_electrode
 
+_BIOSEMI_NAME = re.compile(r"[a-h]\d\d?")
+_EGI_NAME = re.compile(r"e\d+")
 _FEWEST_ELECTRODES = 56  # with a maker's names, for a cap to be recognised
 _BIOSEMI_BY_LAST_BANK = {"b": 64, "d": 128, "e": 160, "h": 256}  # each bank has 32 electrodes
 _EGI_SIZES = (64, 128, 256)
@@ -25,10 +27,10 @@ def site_names(names: Sequence[str]) -> dict[str, str]:
 
     names: all of the cap's EEG channels, from which it is recognised.
     """
-    keys = {name: re.sub(r"^\d-", "", canonical(name)) for name in names}  # ActiView may number the box
-    on_biosemi = [key for key in keys.values() if re.fullmatch(r"[a-h]\d\d?", key)]
+    keys = {name: _key(name) for name in names}
+    on_biosemi = [key for key in keys.values() if _BIOSEMI_NAME.fullmatch(key)]
     banks = {key[0] for key in on_biosemi}
-    egi_numbers = [int(key[1:]) for key in keys.values() if re.fullmatch(r"e\d+", key)]
+    egi_numbers = [int(key[1:]) for key in keys.values() if _EGI_NAME.fullmatch(key)]
     enough = max(_FEWEST_ELECTRODES, 0.9 * len(names))
     if len(egi_numbers) >= enough and max(egi_numbers) <= _EGI_SIZES[-1] + 1:
         sites = _egi_sites(next(size for size in _EGI_SIZES if max(egi_numbers) <= size + 1))
@@ -37,6 +39,18 @@ def site_names(names: Sequence[str]) -> dict[str, str]:
     else:
         return {}
     return {name: sites.get(key, f"electrode {name}") for name, key in keys.items()}
+
+
+def are_makers_names(names: Sequence[str]) -> bool:
+    """Tell whether these are BioSemi's or EGI's names, of a whole cap or of a few of its electrodes."""
+    keys = [_key(name) for name in names]
+    all_numbered = all(_BIOSEMI_NAME.fullmatch(key) or _EGI_NAME.fullmatch(key) for key in keys)
+    return all_numbered and not all(map(is_electrode, names))  # C3, C4 and F3 alone are sites
+
+
+def _key(name: str) -> str:
+    """Return the name in lower case, without the number of the box that BioSemi's ActiView may put before it."""
+    return re.sub(r"^\d-", "", canonical(name))
 
 
 @cache

@@ -106,6 +106,13 @@ class DecoderMetadata(TypedDict):
     versions: dict[str, str]
 
 
+def without_sites(recipe: Recipe) -> Recipe:
+    """Return a copy of the recipe whose model knows the channels by their recorded names."""
+    copy = Recipe(**recipe)
+    copy.pop("sites", None)
+    return copy
+
+
 def seconds_followed(window: Sequence[float], rest_after: float | None) -> float:
     """Return for how long after its cue a trial is followed over time: until a little after its window and its task."""
     return max(window[1], rest_after or 0.0) + 0.5

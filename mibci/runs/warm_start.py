@@ -7,7 +7,7 @@ from mibci.core.errors import MibciError
 from mibci.core.settings.run import Settings
 from mibci.data.blocks import Subject
 from mibci.decoding.pipeline import Pipeline
-from mibci.decoding.records import Recipe
+from mibci.decoding.records import Recipe, without_sites
 from mibci.layers.build import foreign_modules
 from mibci.training.checkpoint import load_pipeline, read_checkpoint
 from mibci.training.gradient import GradientTraining
@@ -19,10 +19,11 @@ def adjust_for_checkpoint(recipe: Recipe, settings: Settings, subject: str) -> R
     """Return a subject's recipe with all that its model needs to take the weights of `checkpoint=`, if that is set."""
     if settings.checkpoint is None:
         return recipe
-    adjusted = Recipe(**recipe)
-    adjusted["start"] = "checkpoint"
     path = _checkpoint_of(subject, settings)
     earlier = read_checkpoint(path)["recipe"] if read_plain_weights(path) is None else recipe
+    # The sites decide which channels a model picks, so they count only if they did for the checkpoint.
+    adjusted = Recipe(**recipe) if "sites" in earlier else without_sites(recipe)
+    adjusted["start"] = "checkpoint"
     if "cohort_shape" in earlier:
         adjusted["cohort_shape"] = earlier["cohort_shape"]
     return adjusted
