@@ -28,6 +28,7 @@ SMALL_COHORT = [
     "simulator.online_blocks=1",
 ]
 CHANNELS = ["Fp1", "F4", "Fz", "C3", "Cz", "C4", "P3", "O2"]
+QUICK = ["model=csp", "trainer=none", "report=false", "evaluation.conditions=[online]"]
 
 
 def simulate(session, block, *overrides, channels=CHANNELS):

@@ -14,11 +14,10 @@ from mibci.core.people import people_pattern, person_in
 from mibci.core.settings.data import ReadOptions
 from mibci.io.read import read_recording
 from mibci.io.trial_files import classes_in
-from tests.helpers import predictions, save, train
+from tests.helpers import QUICK, predictions, save, train
 from tests.io.downloads import NAMES, RATE, as_raw, epochs, session, write_graz
 from tests.io.scenes import cell
 
-QUICK = ["model=csp", "trainer=none", "report=false", "evaluation.conditions=[online]"]
 GDF_CLASSES = "data.classes={left:769,right:770}"
 
 

@@ -8,10 +8,17 @@ import pytest
 
 from mibci.cli.main import main
 from mibci.core.montages import are_makers_names, site_names
-from tests.helpers import probabilities, save, train
+from tests.helpers import QUICK, probabilities, save, train
 from tests.io.downloads import as_raw, session
 
-QUICK = ["model=csp", "trainer=none", "report=false", "evaluation.conditions=[online]"]
+
+def save_cap(path, montage="biosemi128", left="D19", right="B22", seed=0):
+    """Save a run on a maker's cap. left, right: its electrodes over the two hand areas."""
+    names = mne.channels.make_standard_montage(montage).ch_names
+    others = [name for name in names if name not in (left, right)]
+    order = [right, left, *others]  # the left hand weakens the right side
+    signal, cues, labels = session(seed, n_channels=len(names), every=5)
+    save(as_raw(signal, cues, 768 + labels, order), Path(path))
 
 
 @pytest.mark.slow
@@ -20,21 +27,15 @@ QUICK = ["model=csp", "trainer=none", "report=false", "evaluation.conditions=[on
     [
         ("biosemi128", "D19", "B22"),
         ("GSN-HydroCel-128", "E36", "E104"),
-        pytest.param("biosemi256", "G16", "C23", marks=pytest.mark.slow),
-        pytest.param("GSN-HydroCel-257", "E59", "E183", marks=pytest.mark.slow),
+        ("biosemi256", "G16", "C23"),
+        ("GSN-HydroCel-257", "E59", "E183"),
     ],
 )
 def test_the_built_in_cohort_finds_the_hand_areas_on_a_makers_cap(montage, left, right):
     names = mne.channels.make_standard_montage(montage).ch_names
     sites = site_names(names)
     assert (sites[left], sites[right]) == ("C3", "C4") and list(sites.values()).count("C3") == 1
-    order = [
-        right,
-        left,
-        *(name for name in names if name not in (left, right)),
-    ]  # the left hand weakens the right side
-    signal, cues, labels = session(0, n_channels=len(names), every=5)
-    save(as_raw(signal, cues, 768 + labels, order), Path("d/run.fif"))
+    save_cap("d/run.fif", montage, left, right)
     keys = ["data=files", "data.root=d", "data.online=run.fif", "data.classes={left:769,right:770}"]
     run = train("run", *keys, *QUICK, "model=multiview", "cohort=builtin", "data.calibration_trials=0")
     assert run.scores("online")["d"] > 0.85
@@ -48,10 +49,7 @@ def test_a_dense_cap_with_unknown_names_is_refused_by_the_cohort(refused):
 
 
 def test_model_channels_are_sites_or_the_makers_own_names():
-    names = mne.channels.make_standard_montage("biosemi128").ch_names
-    signal, cues, labels = session(0, n_channels=128, every=5)
-    order = ["B22", "D19", *(name for name in names if name not in ("B22", "D19"))]
-    save(as_raw(signal, cues, 768 + labels, order), Path("d/run.fif"))
+    save_cap("d/run.fif")
     keys = ["data=files", "data.root=d", "data.calibration=run.fif", "data.split.trials=8", *QUICK, "model=bandpower"]
     keys += ["data.classes={left:769,right:770}", "data.channels=[C3,C4,D19,B22]"]
     by_site = probabilities(train("a", *keys, "model.channels=[C3,C4]"))
@@ -74,11 +72,8 @@ def test_a_few_electrodes_are_known_by_their_makers_names(names, expected):
 
 def biosemi_person(folder, seed):
     """Save a calibration and an online run of a cap of 128, and return the keys that read them."""
-    names = mne.channels.make_standard_montage("biosemi128").ch_names
-    order = ["B22", "D19", *(name for name in names if name not in ("B22", "D19"))]
-    for index, file in enumerate(["cal.fif", "on.fif"]):
-        signal, cues, labels = session(2 * seed + index, n_channels=128, every=5)
-        save(as_raw(signal, cues, 768 + labels, order), Path(folder, file))
+    save_cap(f"{folder}/cal.fif", seed=2 * seed)
+    save_cap(f"{folder}/on.fif", seed=2 * seed + 1)
     files = ["data=files", f"data.root={folder}", "data.calibration=cal.fif", "data.online=on.fif"]
     return [*files, "data.classes={left:769,right:770}"]
 

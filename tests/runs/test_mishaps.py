@@ -10,9 +10,7 @@ from mibci.cli.main import main
 from mibci.core.storage import atomic
 from mibci.decoding.exported import open_decoder
 from mibci.runs.folder import exclusive
-from tests.helpers import on_files
-
-QUICK = ["model=csp", "trainer=none", "report=false", "evaluation.conditions=[online]"]
+from tests.helpers import QUICK, on_files
 
 
 @pytest.mark.parametrize("more", [[], ["-m", "seed=0,1"]])
