@@ -113,7 +113,7 @@ class MemberCohort(Cohort):
         return replace(self, members=kept)
 
     def adjust(self, recipe: Recipe) -> Recipe:
-        """Members who have their maker's names for the electrodes are matched by those names, not by sites."""
+        """Return the subject's recipe, without its sites if the members are stored under a maker's channel names."""
         by_name = all(are_makers_names(member.channels) for member in self.usable)
         return without_sites(recipe) if by_name else recipe
 

@@ -27,7 +27,7 @@ def site_names(names: Sequence[str]) -> dict[str, str]:
 
     names: all of the cap's EEG channels, from which it is recognised.
     """
-    keys = {name: _key(name) for name in names}
+    keys = {name: _bare_name(name) for name in names}
     on_biosemi = [key for key in keys.values() if _BIOSEMI_NAME.fullmatch(key)]
     banks = {key[0] for key in on_biosemi}
     egi_numbers = [int(key[1:]) for key in keys.values() if _EGI_NAME.fullmatch(key)]
@@ -43,12 +43,12 @@ def site_names(names: Sequence[str]) -> dict[str, str]:
 
 def are_makers_names(names: Sequence[str]) -> bool:
     """Tell whether these are BioSemi's or EGI's names, of a whole cap or of a few of its electrodes."""
-    keys = [_key(name) for name in names]
+    keys = [_bare_name(name) for name in names]
     all_numbered = all(_BIOSEMI_NAME.fullmatch(key) or _EGI_NAME.fullmatch(key) for key in keys)
     return all_numbered and not all(map(is_electrode, names))  # C3, C4 and F3 alone are sites
 
 
-def _key(name: str) -> str:
+def _bare_name(name: str) -> str:
     """Return the name in lower case, without the number of the box that BioSemi's ActiView may put before it."""
     return re.sub(r"^\d-", "", canonical(name))
 
